@@ -1,0 +1,140 @@
+"""The regularised incomplete beta function, differentiable in all of its arguments.
+
+It is accurate for shapes up to `MAX_SHAPE`, and NaN beyond that or for shapes that are not positive.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jsem_kernels.elementary import log, log1p, polynomial
+from jsem_kernels.fusion import computed_once
+
+MAX_SHAPE = 1e6
+
+_TERMS_PER_PASS = 8
+# Products of four terms stay within the range of float32 at the largest shape.
+_TERMS_PER_DIVISION = 4
+_STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_STIRLING_SHIFT = 9
+
+
+def log_beta(p: Array, q: Array) -> Array:
+    """log B(p, q), by Stirling's series at shifted arguments, so no large terms cancel."""
+
+    def correction(x: Array) -> Array:
+        return polynomial(_STIRLING_SERIES, 1 / (x * x)) / x
+
+    a, b = p + _STIRLING_SHIFT, q + _STIRLING_SHIFT
+    total = (
+        math.log(2 * math.pi) / 2
+        - log(a + b) / 2
+        - (a - 0.5) * log1p(b / a)
+        - (b - 0.5) * log1p(a / b)
+        + (correction(a) + correction(b) - correction(a + b))
+    )
+    # B(p, q) / B(p + 1, q + 1) undoes one step of the shift. Three steps at a time fit in float32.
+    for start in range(0, _STIRLING_SHIFT, 3):
+        steps = range(start, start + 3)
+        rising = math.prod((p + q + 2 * k) * (p + q + 2 * k + 1) for k in steps)
+        total += log(rising / math.prod((p + k) * (q + k) for k in steps))
+    return computed_once(total)
+
+
+def log_density(logit: Array, p: Array, q: Array) -> Array:
+    """The log density of logit(X) for X ~ Beta(p, q)."""
+    positive = logit > 0
+    shared = log1p(jnp.exp(jnp.where(positive, -logit, logit)))
+    return jnp.where(positive, -q, p) * logit - (p + q) * shared - log_beta(p, q)
+
+
+def log_tail(logit: Array, p: Array, q: Array) -> tuple[Array, Array]:
+    """One tail of Beta(p, q) at x = 1 / (1 + exp(-logit)), to full relative accuracy.
+
+    Returns the log of the tail's probability, and whether it is the upper one, 1 - I_x(p, q). The
+    tail is the one on x's side of (p + 1) / (p + q + 2), where its continued fraction converges
+    fast. The arguments broadcast; work on the shapes alone is done once for each pair.
+    """
+    valid = (p > 0) & (q > 0) & (p <= MAX_SHAPE) & (q <= MAX_SHAPE)
+    upper = logit > computed_once(log((p + 1) / (q + 1)))
+    infinite = jnp.isinf(logit)
+    logit = jnp.where(infinite, 0, logit)
+    fraction = _continued_fraction(
+        jnp.where(upper, -logit, logit),
+        jnp.where(upper, q, p),
+        jnp.where(upper, p, q),
+        _passes(*(lax.stop_gradient(jnp.where(valid, shape, 1)) for shape in (p, q))),
+    )
+    tail = log_density(logit, p, q) - log(fraction)
+    return computed_once(jnp.where(valid, jnp.where(infinite, -jnp.inf, tail), jnp.nan)), upper
+
+
+def log_betainc(logit: Array, p: Array, q: Array) -> Array:
+    """log I_x(p, q) at x = 1 / (1 + exp(-logit)). The upper tail is this at (-logit, q, p)."""
+    tail, upper = log_tail(logit, p, q)
+    return jnp.where(upper, log1p(-jnp.exp(tail)), tail)
+
+
+def betainc(p: Array, q: Array, x: Array) -> Array:
+    """I_x(p, q), with SciPy's order of arguments."""
+    at_end = (x == 0) | (x == 1)
+    inside = jnp.where(at_end, 0.5, x)
+    logit = jnp.where(at_end, jnp.where(x == 0, -jnp.inf, jnp.inf), log(inside) - log1p(-inside))
+    return jnp.exp(log_betainc(logit, p, q))
+
+
+def _passes(p: Array, q: Array) -> Array:
+    """Enough passes for the hardest pair of shapes, at its slowest x.
+
+    The bound is fitted to the terms needed for a relative error of 1e-13, or 1e-7 in float32. A
+    test for convergence would stop too soon at whole-number shapes, where the fraction ends but its
+    derivative does not.
+    """
+    low, high = jnp.minimum(p, q), jnp.maximum(p, q)
+    both_large = 8 + 16 * jnp.cbrt(jnp.max(low, initial=0))
+    lopsided = jnp.max(jnp.minimum(14 + 11 * jnp.sqrt(high), 150) / (1 + 0.6 * low), initial=0)
+    terms = jnp.maximum(both_large, lopsided) * (1 if low.dtype == jnp.float64 else 0.67)
+    return jnp.ceil(terms / _TERMS_PER_PASS).astype(jnp.int32)
+
+
+def _evaluate(x: Array, a: Array, b: Array, passes: Array) -> Array:
+    """t = a + n_1 / (a + 1 + n_2 / (a + 2 + ...)), for which I_x(a, b) = x^a (1 - x)^b / (B t).
+
+    n_2m = m (b - m) x and n_2m+1 = -(a + m)(a + b + m) x: equation 8.17.22 of the DLMF with its
+    denominators cleared. From the bottom up the loop carries one array, so a pass is one kernel.
+    """
+
+    def one_pass(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        remaining, t = carry
+        first = ((remaining - 1) * (_TERMS_PER_PASS // 2)).astype(x.dtype)
+        top, bottom = t, jnp.ones_like(t)
+        for offset in reversed(range(_TERMS_PER_PASS // 2)):
+            m = first + offset
+            even, odd = (m + 1) * (b - (m + 1)) * x, (a + m) * (a + b + m) * x
+            top, bottom = (a + (2 * m + 1)) * top + even * bottom, top
+            top, bottom = (a + 2 * m) * top - odd * bottom, top
+            if 2 * offset % _TERMS_PER_DIVISION == 0:
+                top, bottom = top / bottom, jnp.ones_like(t)
+        return remaining - 1, top
+
+    start = a + (passes * _TERMS_PER_PASS).astype(x.dtype)
+    return lax.while_loop(lambda carry: carry[0] > 0, one_pass, (passes, start))[1]
+
+
+@jax.custom_jvp
+def _continued_fraction(logit: Array, a: Array, b: Array, passes: Array) -> Array:
+    return _evaluate(jax.nn.sigmoid(logit), a, b, passes)
+
+
+@_continued_fraction.defjvp
+def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    # Forward-mode partials make the rule linear in the tangents, so reverse mode works too,
+    # although the loop's length is not known when tracing.
+    logit, a, b, passes = primals
+    x, one = jax.nn.sigmoid(logit), jnp.ones_like(a)
+    t, by_a = jax.jvp(lambda a: _evaluate(x, a, b, passes), (a,), (one,))
+    _, by_b = jax.jvp(lambda b: _evaluate(x, a, b, passes), (b,), (one,))
+    by_logit = t * (a - (a + b) * x - t)
+    return t, by_logit * tangents[0] + by_a * tangents[1] + by_b * tangents[2]

@@ -1,0 +1,21 @@
+"""Control over what XLA recomputes."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+@jax.custom_jvp
+def computed_once(x: Array) -> Array:
+    """`x` itself, stored in memory when it has several consumers or is broadcast.
+
+    XLA copies a chain of cheap operations into every consumer, however long the chain is, and on
+    CPUs it drops `optimization_barrier` before it fuses. It does not copy a division, so this
+    divides by a 1 that it cannot see through.
+    """
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return lax.div(x, (x | 1) & 1)
+    return x / jnp.where(jnp.isnan(x), x, 1)
+
+
+computed_once.defjvp(lambda primals, tangents: (computed_once(*primals), tangents[0]))

@@ -1,0 +1,19 @@
+"""Small matrices that are fast under `vmap`.
+
+An algorithm is written once against `Matrix`. `matrix_type` picks the storage: one scalar for each
+entry while that is faster, and one array for `jnp.linalg` beyond.
+"""
+
+from jsem_kernels.linalg.base import Matrix
+from jsem_kernels.linalg.dense import Dense
+from jsem_kernels.linalg.unrolled import Unrolled
+
+__all__ = ["UNROLL_LIMIT", "Dense", "Matrix", "Unrolled", "matrix_type"]
+
+# Compile time grows with the cube of the size; `bench/unrolling.py` measures the trade.
+UNROLL_LIMIT = 8
+
+
+def matrix_type(size: int, *, batched: bool = True) -> type[Matrix]:
+    """The faster storage for matrices with up to `size` rows. Unrolling pays only in a batch."""
+    return Unrolled if batched and size <= UNROLL_LIMIT else Dense

@@ -1,0 +1,157 @@
+"""The operations that both storages of a matrix offer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Index = int | slice | Sequence[int]
+
+
+class Matrix(ABC):
+    """One two-dimensional matrix; a vector is a single column. Batches come from `vmap`.
+
+    Factorisations never raise: a matrix of deficient rank gives zeros or NaN on the factor's
+    diagonal, which the caller turns into a status.
+    """
+
+    def __init__(self, entries: Any) -> None:
+        self.entries = entries
+
+    @classmethod
+    @abstractmethod
+    def from_array(cls, array: Array, *, upper: bool = False) -> Self:
+        """Wrap an array. `upper` promises zeros below the diagonal, so that work is skipped."""
+
+    @classmethod
+    @abstractmethod
+    def from_scalars(cls, rows: Sequence[Sequence[Array | float]], dtype: Any) -> Self:
+        """Build from nested scalars. Python's 0 and 1 are known when tracing."""
+
+    @classmethod
+    @abstractmethod
+    def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
+        """Assemble from blocks, as `numpy.block` does."""
+
+    @abstractmethod
+    def like(self, constant: np.ndarray) -> Self:
+        """A constant matrix with this one's storage and precision."""
+
+    @abstractmethod
+    def to_array(self) -> Array: ...
+
+    @abstractmethod
+    def entry(self, row: int, column: int = 0) -> Array: ...
+
+    @abstractmethod
+    def diagonal(self) -> Self:
+        """The diagonal, as a column."""
+
+    @abstractmethod
+    def map(self, function: Any, *others: Self) -> Self:
+        """Apply an elementwise function to this matrix and others of its shape."""
+
+    @abstractmethod
+    def row_sums(self) -> Self: ...
+
+    @abstractmethod
+    def gram(self) -> Self:
+        """A'A."""
+
+    @abstractmethod
+    def cholesky(self) -> Self:
+        """The upper triangular R with R'R = A."""
+
+    @abstractmethod
+    def r_factor(self) -> Self:
+        """The square upper triangular R of A = QR. A wide A gives zero rows at the bottom."""
+
+    @abstractmethod
+    def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:
+        """R^-1 B, or R'^-1 B, for this upper triangular R."""
+
+    @abstractmethod
+    def __add__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def __sub__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def __mul__(self, other: Self | Array | float) -> Self:
+        """The product with a scalar, or the elementwise product."""
+
+    @abstractmethod
+    def __matmul__(self, other: Self) -> Self: ...
+
+    @abstractmethod
+    def _with(self, entries: Any) -> Self: ...
+
+    @property
+    @abstractmethod
+    def dtype(self) -> Any: ...
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.entries.shape
+
+    @property
+    def T(self) -> Self:
+        return self._with(self.entries.T)
+
+    def __getitem__(self, index: tuple[Index, Index]) -> Self:
+        """Rows and columns chosen independently; the result is always a matrix."""
+        rows, columns = (_keep_axis(part) for part in index)
+        return self._with(self.entries[rows, :][:, columns])
+
+    def zeros(self, rows: int, columns: int) -> Self:
+        return self.like(np.zeros((rows, columns)))
+
+    def identity(self, size: int) -> Self:
+        return self.like(np.eye(size))
+
+    @classmethod
+    def vstack(cls, parts: Sequence[Self]) -> Self:
+        return cls.block([[part] for part in parts])
+
+    @classmethod
+    def block_diagonal(cls, parts: Sequence[Self]) -> Self:
+        return cls.block(
+            [
+                [a if i == j else a.zeros(a.shape[0], b.shape[1]) for j, b in enumerate(parts)]
+                for i, a in enumerate(parts)
+            ]
+        )
+
+    def total(self) -> Array:
+        """The sum of all entries."""
+        return self.row_sums().T.row_sums().entry(0)
+
+    def row_squares(self) -> Self:
+        """The diagonal of AA', as a column."""
+        return (self * self).row_sums()
+
+    def invert_upper(self) -> Self:
+        return self.solve_upper(self.identity(self.shape[0]))
+
+    def cholesky_solve(self, right: Self) -> Self:
+        """(R'R)^-1 B for this upper triangular R."""
+        return self.solve_upper(self.solve_upper(right, transpose=True))
+
+    def smallest_eigenvalue(self) -> Array:
+        """The smallest eigenvalue of this positive semi-definite matrix."""
+        if self.shape[0] == 1:
+            return self.entry(0, 0)
+        if self.shape[0] > 2:
+            return jnp.linalg.eigvalsh(self.to_array())[0]
+        a, b, c = self.entry(0, 0), self.entry(0, 1), self.entry(1, 1)
+        largest = (a + c + jnp.sqrt((a - c) ** 2 + 4 * b * b)) / 2
+        return (a * c - b * b) / jnp.where(largest == 0, 1, largest)
+
+
+def _keep_axis(index: Index) -> slice | np.ndarray:
+    if isinstance(index, slice):
+        return index
+    return np.atleast_1d(np.asarray(index, dtype=np.int32))

@@ -1,0 +1,194 @@
+"""A matrix held as one scalar for each entry, with every loop unrolled.
+
+Under `vmap` each entry becomes a contiguous vector over the batch, so all arithmetic vectorises and
+no library is called once for each matrix. Entries known to be 0 or 1 stay Python numbers, and the
+arithmetic on them is never traced.
+"""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jsem_kernels.linalg.base import Matrix
+
+Entry = Array | float
+
+
+def _is(entry: Entry, constant: float) -> bool:
+    return isinstance(entry, int | float) and entry == constant
+
+
+def _add(a: Entry, b: Entry) -> Entry:
+    return b if _is(a, 0) else a if _is(b, 0) else a + b
+
+
+def _subtract(a: Entry, b: Entry) -> Entry:
+    return a if _is(b, 0) else -b if _is(a, 0) else a - b
+
+
+def _multiply(a: Entry, b: Entry) -> Entry:
+    if _is(a, 0) or _is(b, 0):
+        return 0.0
+    return b if _is(a, 1) else a if _is(b, 1) else a * b
+
+
+def _divide(a: Entry, b: Entry) -> Entry:
+    return a if _is(a, 0) or _is(b, 1) else a / b
+
+
+def _dot(a: Iterable[Entry], b: Iterable[Entry]) -> Entry:
+    return reduce(_add, map(_multiply, a, b), 0.0)
+
+
+def _table(shape: tuple[int, int], entry: Any = lambda *_: 0.0) -> np.ndarray:
+    # Filled one by one, since NumPy would try to convert a list of tracers.
+    table = np.empty(shape, dtype=object)
+    for row, column in np.ndindex(shape):
+        table[row, column] = entry(row, column)
+    return table
+
+
+@jax.tree_util.register_pytree_node_class
+class Unrolled(Matrix):
+    entries: np.ndarray
+
+    def __init__(self, entries: np.ndarray, dtype: Any) -> None:
+        super().__init__(entries)
+        self._dtype = np.dtype(dtype)
+
+    def tree_flatten(self) -> tuple[list[Array], Any]:
+        constants = tuple(e if isinstance(e, int | float) else None for e in self.entries.flat)
+        traced = [e for e, known in zip(self.entries.flat, constants, strict=True) if known is None]
+        return traced, (self.shape, constants, self.dtype)
+
+    @classmethod
+    def tree_unflatten(cls, layout: Any, children: Iterable[Array]) -> Self:
+        shape, constants, dtype = layout
+        traced = iter(children)
+        flat = iter([next(traced) if known is None else known for known in constants])
+        return cls(_table(shape, lambda *_: next(flat)), dtype)
+
+    @classmethod
+    def from_array(cls, array: Array, *, upper: bool = False) -> Self:
+        def entry(i: int, j: int) -> Entry:
+            if upper and i > j:
+                return 0.0
+            return lax.squeeze(lax.slice(array, (i, j), (i + 1, j + 1)), (0, 1))
+
+        array = jnp.asarray(array)
+        return cls(_table((array.shape[0], array.shape[1]), entry), array.dtype)
+
+    @classmethod
+    def from_scalars(cls, rows: Sequence[Sequence[Entry]], dtype: Any) -> Self:
+        return cls(_table((len(rows), len(rows[0])), lambda i, j: rows[i][j]), dtype)
+
+    @classmethod
+    def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
+        return rows[0][0]._with(np.block([[part.entries for part in row] for row in rows]))
+
+    def _with(self, entries: np.ndarray) -> Self:
+        return type(self)(entries, self.dtype)
+
+    def _build(self, shape: tuple[int, int], entry: Any) -> Self:
+        return self._with(_table(shape, entry))
+
+    def _pairwise(self, operation: Any, other: Self) -> Self:
+        if self.shape != other.shape:
+            raise ValueError(f"matrices of shapes {self.shape} and {other.shape} do not match")
+        return self._build(self.shape, lambda *at: operation(self.entries[at], other.entries[at]))
+
+    def _scalar(self, entry: Entry) -> Array:
+        return jnp.asarray(entry, self.dtype)
+
+    @property
+    def dtype(self) -> Any:
+        return self._dtype
+
+    def like(self, constant: np.ndarray) -> Self:
+        return (
+            self.from_scalars(constant.tolist(), self.dtype)
+            if constant.size
+            else self._build(constant.shape, None)
+        )
+
+    def to_array(self) -> Array:
+        flat = [self._scalar(entry) for entry in self.entries.flat]
+        return jnp.stack(flat).reshape(self.shape) if flat else jnp.zeros(self.shape, self.dtype)
+
+    def entry(self, row: int, column: int = 0) -> Array:
+        return self._scalar(self.entries[row, column])
+
+    def diagonal(self) -> Self:
+        return self._with(self.entries.diagonal()[:, None])
+
+    def map(self, function: Any, *others: Self) -> Self:
+        return self._build(
+            self.shape, lambda *at: function(*(m.entry(*at) for m in (self, *others)))
+        )
+
+    def row_sums(self) -> Self:
+        return self._build((self.shape[0], 1), lambda i, _: reduce(_add, self.entries[i], 0.0))
+
+    def gram(self) -> Self:
+        size = self.shape[1]
+        product = _table((size, size))
+        for i, j in zip(*np.triu_indices(size), strict=True):
+            product[i, j] = product[j, i] = _dot(self.entries[:, i], self.entries[:, j])
+        return self._with(product)
+
+    def cholesky(self) -> Self:
+        factor = _table(self.shape)
+        for i, j in zip(*np.triu_indices(self.shape[0]), strict=True):
+            rest = _subtract(self.entries[i, j], _dot(factor[:i, i], factor[:i, j]))
+            factor[i, j] = jnp.sqrt(self._scalar(rest)) if i == j else _divide(rest, factor[i, i])
+        return self._with(factor)
+
+    def r_factor(self) -> Self:
+        """Modified Gram-Schmidt, whose R is as accurate as Householder's (Bjorck 1967)."""
+        rows, size = self.shape
+        columns = [list(column) for column in self.entries.T]
+        factor = _table((size, size))
+        for i in range(min(rows, size)):
+            norm = factor[i, i] = jnp.sqrt(self._scalar(_dot(columns[i], columns[i])))
+            divisor = jnp.where(norm == 0, 1, norm)
+            direction = [_divide(entry, divisor) for entry in columns[i]]
+            for j in range(i + 1, size):
+                length = factor[i, j] = _dot(direction, columns[j])
+                columns[j] = [
+                    _subtract(entry, _multiply(length, along))
+                    for entry, along in zip(columns[j], direction, strict=True)
+                ]
+        return self._with(factor)
+
+    def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:
+        triangle = self.entries.T if transpose else self.entries
+        solution = _table(right.shape)
+        order = range(self.shape[0])
+        for i in order if transpose else reversed(order):
+            for j in range(right.shape[1]):
+                # Rows not yet solved are still zero, and drop out of the product.
+                rest = _subtract(right.entries[i, j], _dot(triangle[i], solution[:, j]))
+                solution[i, j] = _divide(rest, self._scalar(triangle[i, i]))
+        return self._with(solution)
+
+    def __add__(self, other: Self) -> Self:
+        return self._pairwise(_add, other)
+
+    def __sub__(self, other: Self) -> Self:
+        return self._pairwise(_subtract, other)
+
+    def __mul__(self, other: Self | Array | float) -> Self:
+        if isinstance(other, Unrolled):
+            return self._pairwise(_multiply, other)
+        return self._build(self.shape, lambda *at: _multiply(self.entries[at], other))
+
+    def __matmul__(self, other: Self) -> Self:
+        if self.shape[1] != other.shape[0]:
+            raise ValueError(f"cannot multiply matrices of shapes {self.shape} and {other.shape}")
+        shape = (self.shape[0], other.shape[1])
+        return self._build(shape, lambda i, j: _dot(self.entries[i], other.entries[:, j]))

@@ -1,0 +1,130 @@
+"""Exact uniform, normal, gamma and Wishart draws that vectorise on a CPU.
+
+Each draw is a function of the key and its own position, so a batch gives every member the draws it
+would get alone. As with `jax.random`, a key serves one call.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jsem_kernels.elementary import log, log1p, polynomial
+from jsem_kernels.fusion import computed_once
+from jsem_kernels.linalg import Matrix, Unrolled
+from jsem_kernels.threefry import Words, encrypt, fold_in, key_words
+
+M = TypeVar("M", bound=Matrix)
+
+# sin(pi v / 2) / v as a series in v^2; eleven terms reach rounding level for |v| <= 1.
+_SINE_SERIES = tuple(
+    (-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(11)
+)
+
+
+def _open_unit(words: Words, dtype: Any) -> Array:
+    """Midpoints of 2^52 cells of (0, 1), or of 2^23 in float32."""
+    if dtype == jnp.float64:
+        mantissa = (words[0].astype(jnp.uint64) << 20) | (words[1] >> 12).astype(jnp.uint64)
+        one_to_two = lax.bitcast_convert_type(mantissa | jnp.uint64(1023 << 52), dtype)
+    else:
+        one_to_two = lax.bitcast_convert_type((words[0] >> 9) | jnp.uint32(127 << 23), dtype)
+    return computed_once(one_to_two - (1 - float(jnp.finfo(dtype).eps) / 2))
+
+
+def _normal_pair(key: Words, stream: ArrayLike, position: ArrayLike, dtype: Any) -> Words:
+    """Two independent normals by Box and Muller (1958), from streams `stream` and `stream + 1`."""
+    radius = jnp.sqrt(-2 * log(_open_unit(encrypt(key, stream, position), dtype)))
+    # The angle, in quarter turns between -2 and 2.
+    turn = 4 * _open_unit(encrypt(key, stream + 1, position), dtype) - 2
+    to_axis = 1 - jnp.abs(turn)
+    folded = jnp.where(turn < 0, jnp.abs(to_axis) - 1, 1 - jnp.abs(to_axis))
+    sine, cosine = (v * polynomial(_SINE_SERIES, v * v) for v in (folded, to_axis))
+    return computed_once(radius * sine), computed_once(radius * cosine)
+
+
+def _positions(shape: tuple[int, ...]) -> Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform draws strictly between 0 and 1."""
+    return _open_unit(encrypt(key_words(key), 0, _positions(shape)), dtype)
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal draws."""
+    count = math.prod(shape)
+    pairs = _normal_pair(key_words(key), 0, _positions(((count + 1) // 2,)), dtype)
+    return jnp.concatenate(pairs)[:count].reshape(shape)
+
+
+def normal_matrix(key: Array, shape: tuple[int, int], dtype: Any, storage: type[M]) -> M:
+    """The draws of `normal` as a matrix; unrolled, each is made as a scalar of its own."""
+    rows, columns = shape
+    if not issubclass(storage, Unrolled) or rows * columns == 0:
+        return storage.from_array(normal(key, shape, dtype))
+    words = key_words(key)
+    pairs = [_normal_pair(words, 0, i, dtype) for i in range((rows * columns + 1) // 2)]
+    flat = [pair[half] for half in range(2) for pair in pairs]
+    return storage.from_scalars([flat[i * columns : (i + 1) * columns] for i in range(rows)], dtype)
+
+
+def gamma(key: Array, concentration: Array, *, may_be_small: bool = True) -> Array:
+    """Gamma(concentration, 1) draws by the rejection method of Marsaglia and Tsang (2000).
+
+    Pass `may_be_small=False` when every concentration is at least 1, to skip the step that
+    extends the method below 1. A concentration outside the range gives NaN.
+    """
+    words, dtype, position = key_words(key), concentration.dtype, _positions(concentration.shape)
+    small = (concentration < 1) & (concentration > 0) & may_be_small
+    boosted = jnp.where(small, concentration + 1, concentration)
+    d = boosted - 1 / 3
+    c = lax.rsqrt(9 * d)
+
+    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        stream, draw = carry
+        x, _ = _normal_pair(words, stream, position, dtype)
+        log_u = log(_open_unit(encrypt(words, stream + 2, position), dtype))
+        excess = c * x * (3 + c * x * (3 + c * x))  # v - 1, with v = (1 + c x)^3
+        accept = log_u < x * x / 2 + d * (log1p(excess) - excess)
+        return stream + 3, jnp.where((draw < 0) & accept, d + d * excess, draw)
+
+    # A negative entry is still waiting for its draw. NaN never waits, so the loop ends.
+    waiting = jnp.where((boosted >= 1) & (boosted < jnp.inf), -jnp.ones_like(d), jnp.nan)
+    _, draw = lax.while_loop(
+        lambda carry: _anywhere(carry[1] < 0), attempt, (jnp.uint32(1), waiting)
+    )
+    if not may_be_small:
+        return draw
+    u = _open_unit(encrypt(words, 0, position), dtype)
+    return jnp.where(small, draw * jnp.exp(log(u) / concentration), draw)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(flags: Array) -> Array:
+    return jnp.any(flags)
+
+
+@_anywhere.def_vmap
+def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
+    return _anywhere(flags), False
+
+
+def bartlett_factor(key: Array, degrees: Array, size: int, storage: type[M]) -> M:
+    """The upper triangular U for which U'U is Wishart(degrees, I); needs degrees > size - 1.
+
+    U[i, i]^2 is chi-square with degrees - i degrees of freedom, and the entries above the diagonal
+    are standard normal (Bartlett 1933).
+    """
+    dtype = degrees.dtype
+    above = normal_matrix(fold_in(key, size), (size * (size - 1) // 2, 1), dtype, storage)
+    rows, used = [], 0
+    for i in range(size):
+        root = jnp.sqrt(2 * gamma(fold_in(key, i), (degrees - i) / 2, may_be_small=False))
+        rows.append([0.0] * i + [root] + [above.entry(used + j) for j in range(size - i - 1)])
+        used += size - i - 1
+    return storage.from_scalars(rows, dtype)
