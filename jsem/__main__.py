@@ -1,0 +1,3 @@
+from jsem.cli import main
+
+raise SystemExit(main())

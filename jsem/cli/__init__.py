@@ -1,0 +1,44 @@
+"""The `jsem` command. Commands import JAX only when they run, so help and usage errors are quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError
+
+from jsem import __version__
+from jsem.cli import fit, gb2, study
+from jsem.errors import InputError, MixingWarning
+
+_BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
+
+app = App(
+    name="jsem",
+    help="Structural econometrics in JAX: fits, Bayesian samplers and Monte Carlo studies.",
+    version=__version__,
+    result_action="return_value",
+    suppress_keyboard_interrupt=False,
+)
+app.command(fit.fit)
+app.command(study.study)
+app.command(gb2.app)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    try:
+        with warnings.catch_warnings():
+            # Results carry the same words as a notice, which every command prints.
+            warnings.simplefilter("ignore", MixingWarning)
+            app(arguments, exit_on_error=False, print_error=False)
+    except (InputError, CycloptsError) as error:
+        print(f"jsem: error: {error}", file=sys.stderr)
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        print("jsem: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    except BrokenPipeError:
+        # The reader has gone, so the flush at exit must not try again.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return _BROKEN_PIPE
+    return 0

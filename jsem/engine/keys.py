@@ -1,0 +1,20 @@
+"""Random keys that depend on names and indices alone, never on how the work is divided."""
+
+import hashlib
+import json
+
+import jax
+import numpy as np
+from jax import Array
+
+from jsem.errors import require_count
+
+
+def named_key(seed: int, *names: str | int) -> Array:
+    """The key of one named stream, such as (scenario, sample size).
+
+    Hashing names, not positions, leaves a scenario's draws alone when others are added or moved.
+    """
+    seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+    digest = hashlib.sha256(json.dumps([seed, *names]).encode()).digest()
+    return jax.random.wrap_key_data(np.frombuffer(digest[:8], "<u4"), impl="threefry2x32")

@@ -1,0 +1,19 @@
+"""How a replicate ended."""
+
+from enum import IntEnum
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(IntEnum):
+    """The code that each replicate carries. Its numbers are NaN unless it is `OK`."""
+
+    OK = 0
+    SINGULAR = 1
+    NOT_FINITE = 2
+
+
+def status_of(regular: Array, finite: Array) -> Array:
+    outcome = jnp.where(regular, jnp.where(finite, Status.OK, Status.NOT_FINITE), Status.SINGULAR)
+    return outcome.astype(jnp.int32)

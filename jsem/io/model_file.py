@@ -1,0 +1,30 @@
+"""Model files."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from jsem.io.files import read_toml, require_keys
+from jsem.system.system import System
+
+MODEL_KEYS = ("endogenous", "instruments", "identities")
+STUDY_KEYS = (
+    "coefficients",
+    "scenarios",
+    "sample_sizes",
+    "estimators",
+    "replicates",
+    "seed",
+    "baseline",
+)
+
+
+def read_model(path: str | PathLike[str]) -> System:
+    """The system in a model file, or in a study file."""
+    document = read_toml(Path(path))
+    require_keys(str(path), document, ["equations"], MODEL_KEYS + STUDY_KEYS)
+    return system_of(document)
+
+
+def system_of(document: dict[str, Any]) -> System:
+    return System(document["equations"], **{k: document[k] for k in MODEL_KEYS if k in document})

@@ -1,0 +1,64 @@
+"""Tables and paragraphs for the terminal and the notebook."""
+
+import html
+import math
+import textwrap
+from collections.abc import Sequence
+
+import pandas as pd
+
+_WIDTH = 100
+
+
+class Summary(str):
+    """Text that a prompt or a notebook shows as it would be printed."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self)}</pre>"
+
+
+def printable(text: object) -> str:
+    """The text with control characters spelt out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
+def number(value: float, digits: int = 5) -> str:
+    if math.isnan(value):
+        return "-"
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value:.0f}"
+    return f"{value:#.{digits}g}".rstrip(".")
+
+
+def paragraph(text: str) -> str:
+    return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def table(frame: pd.DataFrame, *, labels: int, digits: int = 5) -> str:
+    """Aligned columns. The first `labels` name the row, and are blank where they repeat."""
+    rows = [[printable(name) for name in frame.columns]]
+    previous: tuple[object, ...] = ()
+    for values in frame.itertuples(index=False, name=None):
+        cells = [number(v, digits) if isinstance(v, float) else printable(v) for v in values]
+        for depth in range(1, labels):
+            if values[:depth] == previous[:depth]:
+                cells[depth - 1] = ""
+        rows.append(cells)
+        previous = values
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, ["-" * width for width in widths])
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if position < labels else cell.rjust(width)
+            for position, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in rows
+    )
+
+
+def first_few(names: Sequence[str], limit: int = 5) -> str:
+    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest

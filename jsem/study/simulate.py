@@ -1,0 +1,69 @@
+"""Exact draws of a reduced sample, at a cost that does not depend on its number of rows.
+
+With Y = Z Pi + E and normal rows of E, rotating the rows so that Z becomes triangular leaves E's
+distribution unchanged. The sample's root is therefore
+
+    | Rz   Rz Pi + N A |      N: K x G standard normal
+    | 0    U A         |      U: the Bartlett factor of Wishart(T - K, I)
+
+where A'A is the covariance of a row of E. Normal regressors make Rz such a draw as well.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jsem.linear.sample import Sample
+from jsem_kernels import variates
+from jsem_kernels.linalg import Matrix, matrix_type
+from jsem_kernels.threefry import fold_in
+
+
+class Population(NamedTuple):
+    """A data-generating process with K instruments, M endogenous variables and G equations.
+
+    Of the instruments, the first F are fixed and the other K - F are drawn for each replicate.
+
+    Attributes:
+        fixed_root: the first F rows of the expected Rz, (F, K).
+        regressor_root: the upper Cholesky factor of the covariance of the drawn ones, (K - F, K - F).
+        reduced_form: Pi, (K, M).
+        error_root: A, (G, M), with zeros below the diagonal.
+        nobs: T, a scalar of at least K + G.
+    """
+
+    fixed_root: Array
+    regressor_root: Array
+    reduced_form: Array
+    error_root: Array
+    nobs: Array
+
+
+def draw_sample(key: Array, population: Population) -> Sample:
+    """One replicate, distributed exactly as `jsem.linear.reduce` of simulated rows."""
+    instruments, endogenous = population.reduced_form.shape
+    storage = matrix_type(instruments + endogenous)
+    z = storage.from_array(population.fixed_root, upper=True)
+    if population.regressor_root.size:
+        covariance_root = storage.from_array(population.regressor_root, upper=True)
+        z = _extend(fold_in(key, 0), z, covariance_root, population.nobs)
+    mean = z.block([[z, z @ storage.from_array(population.reduced_form)]])
+    error_root = storage.from_array(population.error_root, upper=True)
+    root = _extend(fold_in(key, 1), mean, error_root, population.nobs)
+    # Identities leave fewer independent errors than endogenous variables.
+    root = root.vstack([root, root.zeros(endogenous - error_root.shape[0], root.shape[1])])
+    return Sample(root.to_array(), jnp.asarray(population.nobs))
+
+
+def _extend(key: Array, mean: Matrix, noise_root: Matrix, nobs: Array) -> Matrix:
+    """Add normal noise to the trailing columns of a root, and the rows that hold its residual."""
+    known, (rank, columns) = mean.shape[0], noise_root.shape
+    noise = variates.normal_matrix(fold_in(key, 0), (known, rank), mean.dtype, type(mean))
+    bartlett = variates.bartlett_factor(fold_in(key, 1), nobs - known, rank, type(mean))
+    return mean.block(
+        [
+            [mean[:, :known], mean[:, known : known + columns] + noise @ noise_root],
+            [mean.zeros(rank, known), bartlett @ noise_root],
+        ]
+    )

@@ -1,0 +1,1 @@
+"""Systems of linear equations: names, identification, and the columns of data that they use."""
