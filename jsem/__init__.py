@@ -9,7 +9,9 @@ if TYPE_CHECKING:
     from jsem.errors import InputError, MixingWarning
     from jsem.fitting import fit
     from jsem.io.model_file import read_model
+    from jsem.io.panel_file import read_panel_study
     from jsem.io.study_file import read_study
+    from jsem.study.panel_study import PanelStudy
     from jsem.study.scenario import NormalRegressors, Scenario
     from jsem.study.study import Study
     from jsem.system.system import System
@@ -20,6 +22,7 @@ __all__ = [
     "InputError",
     "MixingWarning",
     "NormalRegressors",
+    "PanelStudy",
     "Scenario",
     "Status",
     "Study",
@@ -29,6 +32,7 @@ __all__ = [
     "gb2",
     "linear",
     "read_model",
+    "read_panel_study",
     "read_study",
     "study",
 ]
@@ -38,12 +42,14 @@ _HOMES = {
     "InputError": "errors",
     "MixingWarning": "errors",
     "NormalRegressors": "study.scenario",
+    "PanelStudy": "study.panel_study",
     "Scenario": "study.scenario",
     "Status": "engine.status",
     "Study": "study.study",
     "System": "system.system",
     "fit": "fitting",
     "read_model": "io.model_file",
+    "read_panel_study": "io.panel_file",
     "read_study": "io.study_file",
 }
 

@@ -19,6 +19,7 @@ from jsem.errors import InputError, MixingWarning, require_count, require_number
 from jsem.linear.front import as_sample, coefficient_plot, describe_rows
 from jsem.linear.sample import Sample
 from jsem.report import text
+from jsem.report.draws import draws_tree
 from jsem.report.result import Result
 from jsem.system.design import Design
 from jsem.system.identification import with_first_stages
@@ -28,6 +29,7 @@ from jsem_kernels.threefry import fold_in
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from xarray import DataTree
 
 _QUANTILES = {"q05": 0.05, "q25": 0.25, "q50": 0.5, "q75": 0.75, "q95": 0.95}
 _SWEEPS_PER_CALL = 500
@@ -74,12 +76,16 @@ class PosteriorFit(Result):
     def plot(self) -> "Figure":
         return coefficient_plot(self._frame, "q05", "q95", "Posterior means and 90% intervals")
 
+    def to_datatree(self) -> "DataTree":
+        """The draws as ArviZ lays them out."""
+        return draws_tree(self.draws, list(self._frame["equation"] + " " + self._frame["term"]))
+
     def _sections(self) -> list[str]:
         chains, sweeps, _ = self.draws.shape
         shown = self._frame.drop(columns=["q25", "q75", "ess_tail"])
         return [
             text.paragraph(f"Gibbs sampler: {describe_rows(self._design)}"),
-            text.table(shown.assign(ess=shown["ess"].map("{:.0f}".format)), labels=2),
+            text.table(text.whole(shown, "ess"), labels=2),
             text.paragraph(
                 f"Posterior means and standard deviations from {chains} chain(s) of {sweeps:,} draws "
                 f"after {self._settings.warmup:,} of warm-up. "

@@ -32,6 +32,10 @@ class Common:
     precision: Literal["float64", "float32"] = "float64"
     """The precision of the computation."""
 
+    @property
+    def engine(self) -> dict[str, Any]:
+        return {"devices": self.devices, "precision": self.precision}
+
     def start_jax(self) -> None:
         """Make each core a device, since XLA runs small kernels on one core only."""
         import jax

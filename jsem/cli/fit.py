@@ -53,8 +53,6 @@ def fit(
         "seed": seed,
     }
     common.deliver(
-        lambda: fitting.fit(
-            system, frame, **options, devices=common.devices, precision=common.precision
-        ),
+        lambda: fitting.fit(system, frame, **options, **common.engine),
         {"command": "fit", "model": digest(system), "data": digest(frame), **options},
     )

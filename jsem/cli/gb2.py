@@ -1,3 +1,161 @@
-from cyclopts import App
+"""`jsem gb2`: the income panel."""
 
-app = App(name="gb2")
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+from jsem.cli.common import DEFAULTS, Common, Flag
+from jsem.cli.study import run_study
+
+app = App(name="gb2", help="Income distributions from bracket counts: the GB2 state-space panel.")
+
+Distribution = Literal["gb2", "singh-maddala", "dagum", "fisk"]
+Numbers = Annotated[list[float] | None, Parameter(negative=())]
+
+
+@app.command
+def fit(
+    data: Path,
+    /,
+    *,
+    model: Path | None = None,
+    covariates: Path | None = None,
+    pooling: Literal["pooled", "intercepts", "unit"] | None = None,
+    distribution: Distribution | None = None,
+    hierarchical: Flag = False,
+    scale: float | None = None,
+    sample_size: float | None = None,
+    chains: int = 4,
+    warmup: int = 500,
+    draws: int = 1000,
+    proposal: Literal["twisted", "bootstrap"] = "twisted",
+    particles: int | None = None,
+    quantile: Numbers = None,
+    lorenz: Numbers = None,
+    top_share: Numbers = None,
+    poverty_line: Numbers = None,
+    forecast: int = 0,
+    seed: int = 0,
+    common: Common = DEFAULTS,
+) -> None:
+    """Sample the panel's posterior by particle Gibbs with ancestor sampling.
+
+    Args:
+        data: A bracket table: unit, time, lower, upper, and count or share.
+        model: A model file (TOML) with regressors and priors.
+        covariates: A table of regressors, keyed by unit, time or both.
+        pooling: What units share: all parameters (the default), all but intercepts, or none.
+        distribution: The GB2 (the default) or one of its special cases.
+        hierarchical: Give the prior variance of the coefficients a prior of its own.
+        scale: The priors refer to incomes divided by this. By default the pooled median.
+        sample_size: The total to which every cell is rescaled.
+        chains: Independent chains.
+        warmup: The sweeps in which each chain is tuned.
+        draws: The sweeps that each chain keeps.
+        proposal: The particle filter. The bootstrap filter hardly mixes.
+        particles: For each unit: 8 if twisted, else 64.
+        quantile: Also report this quantile. May be repeated, as may the next three.
+        lorenz: Also report the Lorenz curve at this share of the population.
+        top_share: Also report the income share of this top fraction.
+        poverty_line: Also report the poverty rate and gap at this income.
+        forecast: Forecast this many periods after each unit's last.
+        seed: The seed.
+    """
+    common.start_jax()
+    from jsem import gb2
+    from jsem.gb2.result import require_measures
+    from jsem.io.panel_file import read_panel_model
+    from jsem.io.results import digest
+    from jsem.io.tables import read_table
+
+    specification = read_panel_model(
+        model, pooling=pooling, distribution=distribution, hierarchical=hierarchical or None
+    )
+    table = read_table(data)
+    inputs: dict[str, Any] = {
+        "covariates": None if covariates is None else read_table(covariates),
+        "scale": scale,
+        "sample_size": sample_size,
+    }
+    options: dict[str, Any] = {
+        "chains": chains,
+        "warmup": warmup,
+        "draws": draws,
+        "proposal": proposal,
+        "particles": particles,
+        "seed": seed,
+    }
+    measures: dict[str, Any] = {
+        "quantiles": quantile or [],
+        "lorenz": lorenz or [],
+        "top_shares": top_share or [],
+        "poverty_lines": poverty_line or [],
+        "forecast": forecast,
+    }
+    require_measures(gb2.design(table, specification, **inputs), **measures)
+    common.deliver(
+        lambda: gb2.fit(table, specification, **inputs, **options, **common.engine).with_measures(
+            **measures
+        ),
+        {
+            "command": "gb2 fit",
+            "model": digest(specification),
+            "data": digest([table, inputs]),
+            **options,
+            **measures,
+        },
+    )
+
+
+@app.command
+def tables(
+    data: Path,
+    /,
+    *,
+    distribution: Distribution = "gb2",
+    sample_size: float | None = None,
+    common: Common = DEFAULTS,
+) -> None:
+    """Fit each cell on its own by maximum likelihood.
+
+    Args:
+        data: A bracket table: unit, time, lower, upper, and count or share.
+        distribution: The GB2 or one of its special cases.
+        sample_size: The total to which every cell is rescaled.
+    """
+    common.start_jax()
+    from jsem.gb2 import fit_tables
+    from jsem.io.results import digest
+    from jsem.io.tables import read_table
+
+    table = read_table(data)
+    options: dict[str, Any] = {"distribution": distribution, "sample_size": sample_size}
+    common.deliver(
+        lambda: fit_tables(table, **options, **common.engine),
+        {"command": "gb2 tables", "data": digest(table), **options},
+    )
+
+
+@app.command
+def study(
+    design: str,
+    /,
+    *,
+    replicates: int | None = None,
+    chunk: int | None = None,
+    seed: int | None = None,
+    common: Common = DEFAULTS,
+) -> None:
+    """Simulate many panels and fit each, to measure bias, coverage and calibration.
+
+    Args:
+        design: A study file (TOML), or the name of a bundled study: large-samples or calibration.
+        replicates: Panels, in place of the file's number.
+        chunk: Panels in one device call. It changes speed and memory, not results.
+        seed: The seed, in place of the file's.
+    """
+    common.start_jax()
+    from jsem.io.panel_file import read_panel_study
+
+    run_study("gb2 study", read_panel_study(design), replicates, chunk, seed, common)

@@ -1,5 +1,7 @@
 """`jsem study`."""
 
+from typing import Any
+
 from jsem.cli.common import DEFAULTS, Common
 
 
@@ -21,19 +23,26 @@ def study(
         seed: The seed, in place of the file's.
     """
     common.start_jax()
-    from jsem.io.results import digest
     from jsem.io.study_file import read_study
 
-    loaded = read_study(design)
-    count = loaded.replicates if replicates is None else replicates
-    seed = loaded.seed if seed is None else seed
+    run_study("study", read_study(design), replicates, chunk, seed, common)
+
+
+def run_study(
+    command: str,
+    loaded: Any,
+    replicates: int | None,
+    chunk: int | None,
+    seed: int | None,
+    common: Common,
+) -> None:
+    from jsem.io.results import digest
+
+    options = {
+        "replicates": loaded.replicates if replicates is None else replicates,
+        "seed": loaded.seed if seed is None else seed,
+    }
     common.deliver(
-        lambda: loaded.run(
-            replicates=count,
-            seed=seed,
-            chunk=chunk,
-            devices=common.devices,
-            precision=common.precision,
-        ),
-        {"command": "study", "design": digest(loaded), "replicates": count, "seed": seed},
+        lambda: loaded.run(**options, chunk=chunk, **common.engine),
+        {"command": command, "design": digest(loaded), **options},
     )

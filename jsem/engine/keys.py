@@ -18,3 +18,9 @@ def named_key(seed: int, *names: str | int) -> Array:
     seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
     digest = hashlib.sha256(json.dumps([seed, *names]).encode()).digest()
     return jax.random.wrap_key_data(np.frombuffer(digest[:8], "<u4"), impl="threefry2x32")
+
+
+def host_generator(seed: int, *names: str | int) -> np.random.Generator:
+    """A NumPy generator on a named stream, for the few draws that are not worth compiling."""
+    words = np.asarray(jax.random.key_data(named_key(seed, *names)))
+    return np.random.Generator(np.random.PCG64(words.tolist()))

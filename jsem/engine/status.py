@@ -12,6 +12,7 @@ class Status(IntEnum):
     OK = 0
     SINGULAR = 1
     NOT_FINITE = 2
+    NOT_CONVERGED = 3
 
 
 def status_of(regular: Array, finite: Array) -> Array:

@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jsem.errors import InputError
@@ -28,7 +29,7 @@ def digest(content: Any) -> str:
     def plain(value: Any) -> Any:
         if isinstance(value, pd.DataFrame):
             return value.to_csv(index=False, lineterminator="\n")
-        return vars(value)
+        return value.tolist() if isinstance(value, np.ndarray) else vars(value)
 
     return hashlib.sha256(json.dumps(content, default=plain).encode()).hexdigest()
 
@@ -60,7 +61,7 @@ def _require_same_request(folder: Path, request: dict[str, Any]) -> None:
 
 
 def save(folder: Path, request: dict[str, Any], result: Result) -> None:
-    """Write the manifest, the summary, the JSON document, each table as CSV and each plot as PNG."""
+    """Write the manifest, the summary, the JSON document, CSV tables, PNG plots and any draws."""
     versions = {package: version(package) for package in ("jsem", "jax")}
     manifest = {"format_version": FORMAT_VERSION, "request": request, "versions": versions}
     texts = {
@@ -79,6 +80,9 @@ def save(folder: Path, request: dict[str, Any], result: Result) -> None:
         for name, figure in result.figures().items():
             figure.savefig(partial, format="png", dpi=110)
             os.replace(partial, folder / f"{name}.png")
+        if hasattr(result, "to_datatree"):
+            result.to_datatree().to_netcdf(partial, engine="h5netcdf")
+            os.replace(partial, folder / "draws.nc")
     except OSError as error:
         raise InputError(f"cannot write to {folder}: {error.strerror}") from None
 

@@ -18,7 +18,7 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 def read_study(design: str | PathLike[str]) -> Study:
     """The study in a file, or the bundled study of that name."""
-    path = study_path(design)
+    path = study_path(design, "linear")
     document = read_toml(path)
     required = ["equations", "coefficients", "scenarios", "sample_sizes", "estimators"]
     require_keys(str(path), document, required, MODEL_KEYS + STUDY_KEYS)
@@ -29,11 +29,11 @@ def read_study(design: str | PathLike[str]) -> Study:
     return Study(system_of(document), **options)
 
 
-def study_path(design: str | PathLike[str]) -> Path:
+def study_path(design: str | PathLike[str], family: str) -> Path:
     path = Path(design)
     if path.is_file() or path.suffix or len(path.parts) > 1:
         return path
-    bundled = {file.stem: file for file in sorted(EXAMPLES.glob("*.toml"))}
+    bundled = {file.stem: file for file in sorted((EXAMPLES / family).glob("*.toml"))}
     if path.name not in bundled:
         raise InputError(
             f"no file or bundled study is named {path.name!r}. {suggest(path, bundled)}"

@@ -37,8 +37,13 @@ def paragraph(text: str) -> str:
     return textwrap.fill(printable(text), _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def table(frame: pd.DataFrame, *, labels: int, digits: int = 5) -> str:
+def table(
+    frame: pd.DataFrame, *, labels: int, digits: int = 5, most_rows: int | None = None
+) -> str:
     """Aligned columns. The first `labels` name the row, and are blank where they repeat."""
+    if most_rows is not None and len(frame) > most_rows:
+        rest = f"... and {len(frame) - most_rows:,} more rows, in the frames, JSON and saved tables"
+        return f"{table(frame.head(most_rows), labels=labels, digits=digits)}\n{rest}"
     rows = [[printable(name) for name in frame.columns]]
     previous: tuple[object, ...] = ()
     for values in frame.itertuples(index=False, name=None):
@@ -62,3 +67,12 @@ def table(frame: pd.DataFrame, *, labels: int, digits: int = 5) -> str:
 def first_few(names: Sequence[str], limit: int = 5) -> str:
     rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + rest
+
+
+def whole(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """The frame with these columns written as whole numbers."""
+    return frame.assign(**{name: frame[name].map("{:.0f}".format) for name in columns})
+
+
+def timings(seconds: dict[str, float]) -> str:
+    return "Seconds: " + ", ".join(f"{phase} {spent:.2f}" for phase, spent in seconds.items())

@@ -19,8 +19,8 @@ def measure(estimates: np.ndarray, covered: np.ndarray, truth: np.ndarray) -> Me
     if count < 2:
         return {name + end: np.full(len(truth), np.nan) for name in _NAMES for end in ("", "_mcse")}
     errors = estimates - truth[:, None]
-    bias, bias_mcse = _average(errors)
-    spread, spread_mcse = _average((errors - bias[:, None]) ** 2)
+    bias, bias_mcse = average(errors)
+    spread, spread_mcse = average((errors - bias[:, None]) ** 2)
     coverage = covered.mean(axis=1)
 
     ordered = np.sort(errors, axis=1)
@@ -31,7 +31,7 @@ def measure(estimates: np.ndarray, covered: np.ndarray, truth: np.ndarray) -> Me
         (truth + bias, bias_mcse),
         (bias, bias_mcse),
         (spread * count / (count - 1), spread_mcse),
-        _average(errors**2),
+        average(errors**2),
         _quantile(ordered, 0.5),
         (high - low, np.sqrt(range_variance)),
         (coverage, np.sqrt(coverage * (1 - coverage) / count)),
@@ -50,12 +50,13 @@ def relative_efficiency(estimates: np.ndarray, baseline: np.ndarray, truth: np.n
         own, other = ((values - truth[:, None]) ** 2 for values in (estimates, baseline))
         mse = own.mean(axis=1)
         ratio = other.mean(axis=1) / mse
-        error = _average(other - ratio[:, None] * own)[1] / mse
+        error = average(other - ratio[:, None] * own)[1] / mse
     return {"relative_efficiency": ratio, "relative_efficiency_mcse": error}
 
 
-def _average(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return values.mean(axis=1), values.std(axis=1, ddof=1) / np.sqrt(values.shape[1])
+def average(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean over the last axis, and its Monte Carlo standard error."""
+    return values.mean(axis=-1), values.std(axis=-1, ddof=1) / np.sqrt(values.shape[-1])
 
 
 def _quantile(ordered: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:

@@ -93,8 +93,7 @@ class StudyResult(Result):
             f"{LEVEL:.0%} intervals.",
             *(f"{', '.join(labels)}: {words}." for words, labels in by_convention.items()),
         ]
-        timing = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in self.seconds.items())
-        return [*sections, "\n".join(map(text.paragraph, notes)), f"Seconds: {timing}"]
+        return [*sections, "\n".join(map(text.paragraph, notes)), text.timings(self.seconds)]
 
     def _tables(self, rows: pd.DataFrame) -> list[str]:
         # Estimators of one coefficient go next to each other.

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from jsem.engine.keys import named_key
+from jsem.engine.keys import host_generator
 from jsem.errors import InputError, quoted, require_choice, require_number
 from jsem.study.simulate import Population
 from jsem.system.columns import Table, as_frame, numeric_column, row_name
@@ -126,12 +125,8 @@ def _regressor_roots(
     else:
         mean, root = _normal_moments(scenario.exogenous, names)
         if scenario.redraws:
-            if not constants and mean.any():
-                raise InputError(
-                    "redrawn regressors can have a mean only in a system with a constant"
-                )
             first_row = np.sqrt(nobs) * np.concatenate([np.ones(constants), mean])
-            return first_row[None][:constants], np.linalg.qr(root, mode="r")
+            return first_row[None][: constants or int(mean.any())], np.linalg.qr(root, mode="r")
         rows = mean + _standard_normal(seed, scenario.name, (nobs, len(root))) @ root
     rows = np.hstack([np.ones((nobs, constants)), rows])
     if problem := dependence(rows, system.instruments):
@@ -158,8 +153,7 @@ def _normal_moments(
 
 def _standard_normal(seed: int, scenario: str, shape: tuple[int, int]) -> np.ndarray:
     """Filled row by row from raw bits, so that a smaller sample is the start of a larger one."""
-    words = np.asarray(jax.random.key_data(named_key(seed, scenario, "regressors")))
-    bits = np.random.PCG64(words.tolist()).random_raw(shape)
+    bits = host_generator(seed, scenario, "regressors").bit_generator.random_raw(shape)
     return ndtri(((bits >> 12) + 0.5) / 2**52)
 
 

@@ -23,11 +23,11 @@ from jsem_kernels.threefry import fold_in
 class Population(NamedTuple):
     """A data-generating process with K instruments, M endogenous variables and G equations.
 
-    Of the instruments, the first F are fixed and the other K - F are drawn for each replicate.
-
     Attributes:
-        fixed_root: the first F rows of the expected Rz, (F, K).
-        regressor_root: the upper Cholesky factor of the covariance of the drawn ones, (K - F, K - F).
+        fixed_root: Rz, (K, K), if the regressors are fixed. If they are drawn, sqrt(T) times the
+            means of the instruments, (1, K), or (0, K) when those are all zero.
+        regressor_root: the upper Cholesky factor of the covariance of the drawn regressors, which
+            are the last instruments; (0, 0) if there are none.
         reduced_form: Pi, (K, M).
         error_root: A, (G, M), with zeros below the diagonal.
         nobs: T, a scalar of at least K + G.
@@ -48,6 +48,9 @@ def draw_sample(key: Array, population: Population) -> Sample:
     if population.regressor_root.size:
         covariance_root = storage.from_array(population.regressor_root, upper=True)
         z = _extend(fold_in(key, 0), z, covariance_root, population.nobs)
+        if z.shape[0] > instruments:
+            # Regressors with a mean, but no constant among the instruments.
+            z = z.r_factor()
     mean = z.block([[z, z @ storage.from_array(population.reduced_form)]])
     error_root = storage.from_array(population.error_root, upper=True)
     root = _extend(fold_in(key, 1), mean, error_root, population.nobs)
@@ -58,12 +61,13 @@ def draw_sample(key: Array, population: Population) -> Sample:
 
 def _extend(key: Array, mean: Matrix, noise_root: Matrix, nobs: Array) -> Matrix:
     """Add normal noise to the trailing columns of a root, and the rows that hold its residual."""
-    known, (rank, columns) = mean.shape[0], noise_root.shape
-    noise = variates.normal_matrix(fold_in(key, 0), (known, rank), mean.dtype, type(mean))
-    bartlett = variates.bartlett_factor(fold_in(key, 1), nobs - known, rank, type(mean))
+    (rows, columns), rank = mean.shape, noise_root.shape[0]
+    known = columns - noise_root.shape[1]
+    noise = variates.normal_matrix(fold_in(key, 0), (rows, rank), mean.dtype, type(mean))
+    bartlett = variates.bartlett_factor(fold_in(key, 1), nobs - rows, rank, type(mean))
     return mean.block(
         [
-            [mean[:, :known], mean[:, known : known + columns] + noise @ noise_root],
+            [mean[:, :known], mean[:, known:] + noise @ noise_root],
             [mean.zeros(rank, known), bartlett @ noise_root],
         ]
     )

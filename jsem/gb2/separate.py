@@ -1,0 +1,110 @@
+"""`jsem.gb2.fit_tables`: maximum likelihood for each cell on its own."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from scipy import stats
+
+from jsem.engine.devices import choose_devices, round_up
+from jsem.engine.precision import Precision, precision_scope
+from jsem.engine.runner import Runner
+from jsem.engine.status import Status
+from jsem.gb2.distribution import GB2
+from jsem.gb2.likelihood import TableEstimate, maximum_likelihood
+from jsem.gb2.model import Form, all_states
+from jsem.gb2.specification import Model
+from jsem.gb2.table import read_brackets
+from jsem.report import plots, text
+from jsem.report.result import Result
+from jsem.system.columns import Table, as_frame
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ROWS_SHOWN = 60
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class TableFits(Result):
+    """One row for each cell. A cell without a maximum keeps its row, with its status and NaN."""
+
+    distribution: str
+    _frame: pd.DataFrame
+    _sample_sizes: str
+    notices: tuple[str, ...]
+
+    def to_frame(self) -> pd.DataFrame:
+        return self._frame.copy()
+
+    def plot(self) -> "Figure":
+        figure, (axes,) = plots.grid(["Each cell"], "Maximum likelihood estimates", height=4)
+        axes.plot(self._frame["median"], self._frame["gini"], ".")
+        axes.set(xlabel="median", ylabel="Gini")
+        return figure
+
+    def _sections(self) -> list[str]:
+        shown = self._frame.loc[:, ~self._frame.columns.str.endswith("_std_error")]
+        return [
+            f"Maximum likelihood ({self.distribution}): {len(shown):,} cell(s); {self._sample_sizes}",
+            text.table(shown, labels=2, most_rows=_MOST_ROWS_SHOWN),
+        ]
+
+    def _document(self) -> dict[str, Any]:
+        return {"distribution": self.distribution, "cells": self.to_frame()}
+
+
+def fit_tables(
+    data: Table,
+    *,
+    distribution: str = "gb2",
+    sample_size: float | None = None,
+    devices: int | None = None,
+    precision: Precision = "float64",
+) -> TableFits:
+    """Fit each cell of a bracket table separately, all in one device call.
+
+    The arguments are those of `fit` and `Model`. Standard errors come from the Fisher information, and
+    `p_value` refers the deviance to a chi-square.
+    """
+    form, table = Model(distribution=distribution).form, read_brackets(as_frame(data), sample_size)
+    scale, count = table.pooled_median(), len(table.cells)
+    with precision_scope(precision) as dtype:
+        runner = Runner(choose_devices(devices))
+        padded = np.minimum(np.arange(round_up(count, len(runner.devices))), count - 1)
+        tables = tuple(values.T[padded].astype(dtype) for values in table.arrays(scale))
+        estimate, measures = runner.compile(_fit_one, tables, form)(tables, form)
+    states, covariance, deviance, status, measures = (
+        np.asarray(v)[:count] for v in (*estimate, measures)
+    )
+
+    frame = pd.DataFrame([cell[:2] for cell in table.cells], columns=["unit", "time"])
+    for index, name in enumerate(form.states):
+        frame[name] = np.exp(states[:, index]) * (scale if name == "b" else 1)
+        frame[f"{name}_std_error"] = frame[name] * np.sqrt(covariance[:, index, index])
+    frame[["median", "mean", "gini"]] = np.where(np.isinf(measures), np.nan, measures) * [
+        scale,
+        scale,
+        1,
+    ]
+    degrees = np.array([len(cell.cuts) - len(form.states) for cell in table.cells])
+    frame["deviance"], frame["p_value"] = deviance, stats.chi2.sf(deviance, degrees)
+    frame["status"] = [Status(code).name.lower() for code in status]
+
+    notices = table.notices
+    if failed := int((status != Status.OK).sum()):
+        notices += (
+            f"{failed:,} cell(s) have no estimate. 'singular' means too few brackets. 'not_converged' "
+            "usually means that the likelihood keeps rising as p or q grows; a distribution with fewer "
+            "shapes, or the panel model, gives an answer there.",
+        )
+    return TableFits(distribution, frame, table.sample_sizes, notices)
+
+
+def _fit_one(table: tuple[Array, Array], form: Form) -> tuple[TableEstimate, Array]:
+    estimate = maximum_likelihood(form, *table)
+    fitted = GB2(*map(jnp.exp, all_states(form, estimate.states)))
+    return estimate, jnp.stack([fitted.quantile(jnp.asarray(0.5)), fitted.mean(), fitted.gini()])

@@ -1,0 +1,158 @@
+"""The panel model as a user states it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from jsem.errors import InputError, require_choice, require_number
+from jsem.gb2.model import STATES, Form, Pooling, Prior, reported_entries
+from jsem.system import formula
+
+DISTRIBUTIONS = {"gb2": "abpq", "singh-maddala": "abq", "dagum": "abp", "fisk": "ab"}
+
+_NORMAL, _INVERSE_GAMMA = ("mean", "variance"), ("shape", "scale")
+_DEFAULT_PRIORS: dict[str, dict[str, float]] = {
+    "coefficients": {"mean": 0.0, "variance": 1.0},
+    "initial": {"mean": 0.0, "variance": 1.0},
+    "sigma2": {"shape": 0.001, "scale": 0.001},
+    "tau2": {"shape": 2.0, "scale": 1.0},
+}
+_RESERVED = ("phi", *_DEFAULT_PRIORS, *STATES)
+
+
+class Model:
+    """A GB2 whose log parameters follow AR(1) processes with regressors.
+
+    Args:
+        regressors: the right-hand side of a formula for any of "a", "b", "p" and "q", such as
+            `{"b": "unemployment + inflation"}`. Each state has an intercept unless it says `0 +`.
+        pooling: "pooled" shares all parameters among units, "intercepts" gives each unit its own
+            intercepts, and "unit" gives each unit all of its own.
+        distribution: "gb2", or a special case: "singh-maddala" (p = 1), "dagum" (q = 1), "fisk" (both).
+        hierarchical: multiply each state's prior variances of phi and beta by an unknown tau^2.
+        priors: `mean` and `variance` for "phi", "Intercept", a regressor, all "coefficients" or the
+            "initial" state; `shape` and `scale` for "sigma2" or "tau2". At the top they apply to all
+            states, and under a state's name to that one: `{"b": {"phi": {"mean": 1}}}`.
+
+    Attributes:
+        form: the model for core functions.
+        terms: the regressors of all states, in the order of `Panel.regressors`.
+    """
+
+    def __init__(
+        self,
+        *,
+        regressors: Mapping[str, str] | None = None,
+        pooling: Pooling = "pooled",
+        distribution: str = "gb2",
+        hierarchical: bool = False,
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        require_choice("pooling", pooling, get_args(Pooling))
+        require_choice("distribution", distribution, DISTRIBUTIONS)
+        if not isinstance(hierarchical, bool):
+            raise InputError(f"hierarchical must be true or false, not {hierarchical!r}")
+        states = tuple(DISTRIBUTIONS[distribution])
+        given = _table("regressors", regressors, states)
+        terms = [_parse_terms(state, given.get(state, "1")) for state in states]
+        self.distribution = distribution
+        self.terms = tuple(dict.fromkeys([formula.INTERCEPT, *(t for own in terms for t in own)]))
+        uses = tuple(tuple(term in own for term in self.terms) for own in terms)
+        if pooling == "intercepts" and not any(own[0] for own in uses):
+            raise InputError("pooling 'intercepts' needs an intercept in at least one state")
+        self.form = Form(states, uses, pooling, hierarchical)
+        self._priors = self._resolve(priors, dict(zip(states, terms, strict=True)))
+
+    def prior(self, dtype: Any = np.float64) -> Prior:
+        """The prior for core functions."""
+        columns = ("phi", "sigma2", *self.terms)
+
+        def values(name: str, key: str) -> list[float]:
+            # Entries that are no coefficient get a harmless 1.
+            return [self._priors[state].get(name, {}).get(key, 1.0) for state in self.form.states]
+
+        arrays = [np.transpose([values(name, key) for name in columns]) for key in _NORMAL]
+        for name, keys in [
+            ("sigma2", _INVERSE_GAMMA),
+            ("initial", _NORMAL),
+            ("tau2", _INVERSE_GAMMA),
+        ]:
+            arrays += [np.array(values(name, key)) for key in keys]
+        return Prior._make(array.astype(dtype) for array in arrays)
+
+    def labels(self, units: Sequence[str]) -> pd.DataFrame:
+        """`state`, `term` and `unit` of each reported parameter. A shared one has no unit."""
+        names = ("phi", "sigma2", *self.terms)
+        rows = [
+            (self.form.states[row], names[column], units[unit] if self.form.own[column] else None)
+            for row, column, unit in zip(*reported_entries(self.form, len(units)), strict=True)
+        ]
+        rows += [(state, "tau2", None) for state in self.form.states if self.form.hierarchical]
+        return pd.DataFrame(rows, columns=["state", "term", "unit"], dtype=object)
+
+    def describe_priors(self) -> str:
+        """Each distinct prior, with the states that have it."""
+        states_of: dict[str, list[str]] = {}
+        for state, priors in self._priors.items():
+            for name, prior in priors.items():
+                scaled = self.form.hierarchical and name != "initial" and "mean" in prior
+                family = "N" if "mean" in prior else "IG"
+                numbers = ", ".join(f"{value:.4g}" for value in prior.values())
+                words = f"{name} ~ {family}({numbers}{' tau2' if scaled else ''})"
+                states_of.setdefault(words, []).append(state)
+        return "; ".join(
+            words if len(states) == len(self._priors) else f"{words} for {', '.join(states)}"
+            for words, states in states_of.items()
+        )
+
+    def _resolve(
+        self, priors: Mapping[str, Any] | None, terms: dict[str, tuple[str, ...]]
+    ) -> dict[str, dict[str, dict[str, float]]]:
+        """Each state's priors in full. A named term beats "coefficients", and a state beats the top."""
+        general = ["phi", "coefficients", "sigma2", "initial"] + ["tau2"] * self.form.hierarchical
+        top = _table("priors", priors, [*general, *self.terms, *terms])
+        resolved: dict[str, dict[str, dict[str, float]]] = {}
+        for state, own_terms in terms.items():
+            own = _table(f"priors.{state}", top.get(state), [*general, *own_terms])
+            resolved[state] = {}
+            for name in ("phi", *own_terms, *general[2:]):
+                kind = name if name in _DEFAULT_PRIORS else "coefficients"
+                prior = dict(_DEFAULT_PRIORS[kind])
+                if (state, name) == ("a", "initial"):
+                    prior["mean"] = math.log(2)
+                for key in (kind, name):
+                    for source in (top, own):
+                        where = f"the prior of {key} for {state}"
+                        for part, value in _table(where, source.get(key), prior).items():
+                            prior[part] = require_number(
+                                f"{part} in {where}", value, positive=part != "mean"
+                            )
+                resolved[state][name] = prior
+        return resolved
+
+
+def _table(where: str, value: Any, keys: Any) -> Mapping[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{where} must be a table of keys and values, not {value!r}")
+    for key in value:
+        require_choice(f"key in {where}:", key, keys)
+    return value
+
+
+def _parse_terms(state: str, text: object) -> tuple[str, ...]:
+    if not isinstance(text, str):
+        raise InputError(f"the regressors of {state} must be text such as 'x1 + x2', not {text!r}")
+    if text.strip() == "0":
+        return ()
+    terms = formula.parse_equation(state, f"`log {state}` ~ {text}").terms
+    for term in terms:
+        if term in _RESERVED:
+            raise InputError(
+                f"the regressor {term!r} has the name of a parameter; rename the column"
+            )
+    return terms

@@ -1,0 +1,172 @@
+"""A Monte Carlo study of the GB2 panel's sampler."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Literal
+
+import jax
+import numpy as np
+
+from jsem.engine.devices import choose_devices, round_up
+from jsem.engine.keys import named_key
+from jsem.engine.precision import Precision, precision_scope
+from jsem.engine.progress import progress_bar
+from jsem.engine.replicates import run_replicates
+from jsem.engine.runner import Runner
+from jsem.errors import InputError, quoted, require_choice, require_count, require_number
+from jsem.gb2.front import FEWEST_WARMUP, kernel_of
+from jsem.gb2.model import LOG_VARIANCE, Parameters
+from jsem.gb2.specification import Model
+from jsem.study.panel_replicate import RANK_DRAWS, Shape, Survey, replicate
+from jsem.study.panel_result import PanelStudyResult
+
+# Enough cells in a call to fill a CPU's vectors, and few enough for the progress bar to move.
+_CELLS_PER_CPU_CALL, _CELLS_PER_ACCELERATOR_CALL = 1000, 100_000
+
+
+class PanelStudy:
+    """Many simulated panels, each fitted with the model that generated it.
+
+    Args:
+        model: its regressors are drawn as standard normals, and period 0 from its prior.
+        truth: `{state: {term: value}}` with "phi", "sigma2" and each regressor, the same for all units;
+            or "prior", which makes the study a simulation-based calibration (Talts et al. 2018).
+        units, periods: the size of a panel.
+        sample_size: incomes in a cell.
+        cuts: the inner cut points, on the scale of the priors.
+        cut_growth: their log growth in a period.
+        cut_noise: the standard deviation of a random log shift of each cell's cut points.
+        missing: the probability that a cell is missing.
+        replicates: panels.
+        chains, warmup, draws, proposal, particles: as in `jsem.gb2.fit`. Sweeps are rounded up so that
+            99 evenly spaced draws can rank the truth.
+        seed: with a replicate's index, fixes its draws.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        truth: Mapping[str, Mapping[str, float]] | Literal["prior"],
+        units: int,
+        periods: int,
+        sample_size: int,
+        cuts: Sequence[float],
+        cut_growth: float = 0.0,
+        cut_noise: float = 0.0,
+        missing: float = 0.0,
+        replicates: int = 100,
+        chains: int = 2,
+        warmup: int = 300,
+        draws: int = 500,
+        proposal: Literal["twisted", "bootstrap"] = "twisted",
+        particles: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        self.model = model
+        self.replicates = require_count("replicates", replicates, minimum=2)
+        self.seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+        self._kernel = kernel_of(proposal, particles)
+        blocks = math.ceil(RANK_DRAWS / require_count("chains", chains, maximum=10))
+        thin = math.ceil(require_count("draws", draws) / blocks)
+        self._shape = Shape(
+            units=require_count("units", units),
+            periods=require_count("periods", periods),
+            chains=chains,
+            warmup=round_up(require_count("warmup", warmup, FEWEST_WARMUP), thin),
+            draws=blocks * thin,
+            thin=thin,
+        )
+        if not 0 <= require_number("missing", missing) < 1:
+            raise InputError(f"missing must be a probability below 1, not {missing}")
+        self._survey = Survey._make(
+            [
+                _log_cuts(cuts),
+                require_number("cut_growth", cut_growth),
+                require_number("cut_noise", cut_noise),
+                require_count("sample_size", sample_size),
+                missing,
+            ]
+        )
+        self._truth = _true_parameters(model, truth, units)
+
+    def run(
+        self,
+        *,
+        replicates: int | None = None,
+        seed: int | None = None,
+        chunk: int | None = None,
+        devices: int | None = None,
+        precision: Precision = "float64",
+        progress: bool = True,
+    ) -> PanelStudyResult:
+        """Simulate, fit and summarise. The arguments are those of `Study.run`."""
+        count = (
+            self.replicates if replicates is None else require_count("replicates", replicates, 2)
+        )
+        seed, shape = self.seed if seed is None else seed, self._shape
+        with (
+            precision_scope(precision) as dtype,
+            progress_bar("Panels", count, show=progress) as advance,
+        ):
+            runner = Runner(choose_devices(devices), advance)
+            if chunk is None:
+                on_cpu = runner.devices[0].platform == "cpu"
+                cells = _CELLS_PER_CPU_CALL if on_cpu else _CELLS_PER_ACCELERATOR_CALL
+                chunk = len(runner.devices) * max(
+                    cells // (shape.units * shape.periods * shape.chains), 1
+                )
+            arrays = (self._survey, self.model.prior(), self._truth)
+            results = run_replicates(
+                runner,
+                replicate,
+                named_key(seed, "gb2 study"),
+                self.model.form,
+                self._kernel,
+                shape,
+                *jax.tree.map(lambda values: np.asarray(values, dtype), arrays),
+                count=count,
+                chunk=chunk,
+            )
+        with runner.stopwatch.phase("summarise"):
+            return PanelStudyResult(
+                self.model, shape, results, seed, self._truth is None, runner.stopwatch
+            )
+
+
+def _log_cuts(cuts: object) -> np.ndarray:
+    if not isinstance(cuts, Sequence | np.ndarray) or not len(cuts):
+        raise InputError(f"cuts must be a list of cut points, not {cuts!r}")
+    log_cuts = np.log([require_number("each cut point", cut, positive=True) for cut in cuts])
+    if (np.diff(log_cuts) <= 0).any():
+        raise InputError(f"cuts must rise, but they are {list(cuts)}")
+    return log_cuts
+
+
+def _true_parameters(model: Model, truth: object, units: int) -> Parameters | None:
+    form = model.form
+    if truth == "prior":
+        if model.prior().sigma2_shape.min() < 1:
+            raise InputError(
+                "truth = 'prior' needs a prior of sigma2 with a shape of at least 1; the default is so "
+                "wide that its draws overflow"
+            )
+        return None
+    if not isinstance(truth, Mapping) or not all(isinstance(v, Mapping) for v in truth.values()):
+        raise InputError("truth must be 'prior', or give each state a table of terms and values")
+    if form.hierarchical:
+        raise InputError("a hierarchical model has no true tau2; use truth = 'prior'")
+    for state in truth:
+        require_choice("state", state, form.states)
+    theta = np.zeros((*form.present.shape, units))
+    for row, state in enumerate(form.states):
+        names = enumerate(("phi", "sigma2", *model.terms))
+        columns = {name: column for column, name in names if form.present[row, column]}
+        for term, value in truth.get(state, {}).items():
+            require_choice(f"term of state {state!r}:", term, columns)
+            is_variance = columns[term] == LOG_VARIANCE
+            value = require_number(f"{term} of state {state!r}", value, positive=is_variance)
+            theta[row, columns[term]] = math.log(value) if is_variance else value
+        if absent := [term for term in columns if term not in truth.get(state, {})]:
+            raise InputError(f"state {state!r} has no true value for {quoted(absent)}")
+    return Parameters._make([theta, np.ones(len(theta))])
