@@ -28,8 +28,9 @@ class Twist(NamedTuple):
     """Each cell's log likelihood as score'd - d'information d / 2, at x = centre + d + bend(d).
 
     Large samples pin the states to a thin ridge that curves, which no Gaussian in x can follow. So d
-    is bent: bend(d) = (ridge'd)^2 curvature / 2. With `curvature` orthogonal to `ridge` this is a
-    shear, so its Jacobian is 1 and its inverse subtracts the same amount.
+    is bent: bend(d) = (sqrt(1 + (ridge'd)^2) - 1) curvature, a parabola that straightens far out. With
+    `curvature` orthogonal to `ridge` this is a shear, so its Jacobian is 1 and its inverse subtracts
+    the same amount.
 
     `information` is (T + 1, D, D, U) and the rest are (T + 1, D, U). With all zeros, the twisted
     filter is the bootstrap filter.
@@ -44,7 +45,7 @@ class Twist(NamedTuple):
     def bend(self, deviations: Array, axis: int = 1) -> Array:
         """The bend of deviations whose states lie along `axis`."""
         along = dot(jnp.moveaxis(self.ridge, axis, 0), jnp.moveaxis(deviations, axis, 0))
-        return jnp.expand_dims(along**2 / 2, axis) * self.curvature
+        return jnp.expand_dims(along**2 / (1 + jnp.sqrt(1 + along**2)), axis) * self.curvature
 
     def to_path(self, deviations: Array) -> Array:
         return self.centre + deviations + self.bend(deviations)

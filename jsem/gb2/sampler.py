@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jsem.gb2 import conjugate, joint, model, scoring
-from jsem.gb2.gaussian import Twist, colour, condition
+from jsem.gb2.gaussian import Twist, condition
 from jsem.gb2.model import INTERCEPT, LOG_VARIANCE, PHI, Form, Panel, Parameters, Prior
 from jsem.gb2.smc import conditional_smc
 from jsem_kernels import variates
@@ -95,24 +95,15 @@ def step(
     due = searching | (tuning & (sweep % _SWEEPS_PER_REFIT == 0))
     fitted = lax.cond(due, refit, lambda twist: twist, state.twist)
     twisted = kernel.proposal == "twisted"
-    transitions = model.transitions(state.parameters.theta, panel, prior)
-    chain = condition(transitions, fitted)[0]
-    # While the search moves the Gaussian, the path restarts from it: one left far out in its tail
-    # would have a weight that no particle could match.
-    reference = lax.cond(
-        searching,
-        lambda path: fitted.to_path(
-            colour(chain, variates.normal(fold_in(key, 0), path.shape, path.dtype))
-        ),
-        lambda path: path,
-        state.path,
-    )
     twist = fitted if twisted else jax.tree.map(jnp.zeros_like, fitted)
+    transitions = model.transitions(state.parameters.theta, panel, prior)
     path, updated = conditional_smc(
         fold_in(key, 1),
-        reference,
+        # While the search moves the Gaussian, the path restarts at its centre. One left far out in
+        # its tail would have a weight that no particle could match.
+        jnp.where(searching, fitted.centre, state.path),
         transitions,
-        chain if twisted else condition(transitions, twist)[0],
+        condition(transitions, twist)[0],
         twist,
         lambda x, cell: model.log_likelihood(form, x, *cell),
         (panel.log_cuts, panel.counts),
