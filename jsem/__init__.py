@@ -37,7 +37,8 @@ __all__ = [
     "study",
 ]
 
-# Names load on first use, so that the command line can answer, and set up devices, before JAX loads.
+# Names load on first use, so that the command line can answer, and set up devices, before JAX
+# loads.
 _HOMES = {
     "InputError": "errors",
     "MixingWarning": "errors",

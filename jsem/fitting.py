@@ -50,7 +50,7 @@ def fit(
     precision: Precision = "float64",
     progress: bool = True,
 ) -> ClassicalFit | PosteriorFit:
-    """Estimate a system. A row with a missing value in any of its variables is dropped and reported.
+    """Estimate a system. A row that lacks any of its variables is dropped and reported.
 
     Args:
         system: the model.

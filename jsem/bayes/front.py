@@ -50,8 +50,8 @@ class GibbsSettings:
 
     def describe_prior(self) -> str:
         return (
-            f"coefficients N(0, {self.prior_variance:g}); error precision Wishart with G degrees of "
-            "freedom, for G equations, and inverse scale 0.01 I"
+            f"coefficients N(0, {self.prior_variance:g}); error precision Wishart with G degrees "
+            "of freedom, for G equations, and inverse scale 0.01 I"
         )
 
 
@@ -87,8 +87,8 @@ class PosteriorFit(Result):
             text.paragraph(f"Gibbs sampler: {describe_rows(self._design)}"),
             text.table(text.whole(shown, "ess"), labels=2),
             text.paragraph(
-                f"Posterior means and standard deviations from {chains} chain(s) of {sweeps:,} draws "
-                f"after {self._settings.warmup:,} of warm-up. "
+                f"Posterior means and standard deviations from {chains} chain(s) of {sweeps:,} "
+                f"draws after {self._settings.warmup:,} of warm-up. "
                 f"Prior: {self._settings.describe_prior()}."
             ),
         ]

@@ -1,7 +1,8 @@
 """The Gibbs sampler for triangular systems (Percy 1992; Okewole 2014).
 
 In a triangular system the Jacobian of the likelihood is 1, so with H the inverse of the error
-covariance and E the T x G residuals, both conditionals are those of seemingly unrelated regressions:
+covariance and E the T x G residuals, both conditionals are those of seemingly unrelated
+regressions:
 
     H | b ~ Wishart(nu + T, (S + E'E)^-1)
     b | H ~ N(V (X'(H kron I)y + P m), V),    V = (X'(H kron I)X + P)^-1

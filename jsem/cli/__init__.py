@@ -1,4 +1,4 @@
-"""The `jsem` command. Commands import JAX only when they run, so help and usage errors are quick."""
+"""The `jsem` command. Commands import JAX only when they run, so that help is quick."""
 
 import os
 import sys

@@ -43,7 +43,7 @@ class Common:
         if self.devices is not None:
             require_count("devices", self.devices, maximum=_MOST_DEVICES)
         cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        if self.devices is not None or jax.config.jax_num_cpu_devices < 0:
+        if self.devices is not None or jax.config.values["jax_num_cpu_devices"] < 0:
             # When `main` is called from a program that has used JAX, its devices stay as they are.
             with suppress(RuntimeError):
                 jax.config.update("jax_num_cpu_devices", self.devices or cores)

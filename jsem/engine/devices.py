@@ -26,7 +26,7 @@ def choose_devices(count: int | None) -> Devices:
 
 
 def chunk_size(replicates: int, devices: Devices, requested: int | None) -> int:
-    """Replicates for each call: a multiple of the device count, with little left over at the end."""
+    """Replicates for each call: a multiple of the device count, with little left over."""
     if requested is not None:
         return round_up(min(require_count("chunk", requested), replicates), len(devices))
     largest = len(devices) * (_CPU_CHUNK if devices[0].platform == "cpu" else _ACCELERATOR_CHUNK)

@@ -17,7 +17,8 @@ def named_key(seed: int, *names: str | int) -> Array:
     """
     seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
     digest = hashlib.sha256(json.dumps([seed, *names]).encode()).digest()
-    return jax.random.wrap_key_data(np.frombuffer(digest[:8], "<u4"), impl="threefry2x32")
+    words = jax.device_put(np.frombuffer(digest[:8], "<u4"))
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 def host_generator(seed: int, *names: str | int) -> np.random.Generator:

@@ -39,7 +39,7 @@ class Runner:
         leaves, structure = jax.tree.flatten((batch, *shared))
         types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
         with self.stopwatch.phase("compile"):
-            return _compile(function, self.devices, structure, types, jax.config.jax_enable_x64)
+            return _compile(function, self.devices, structure, types, jax.enable_x64.value)
 
 
 def _sharding(devices: Devices, spec: PartitionSpec) -> NamedSharding:

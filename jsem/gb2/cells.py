@@ -22,8 +22,8 @@ class Cells:
     """Draws of each cell's GB2.
 
     Every measure is a frame of `unit`, `time`, its posterior median, and a 90% band in the columns
-    that end in `_q05` and `_q95`. Incomes are in the data's currency. A draw with aq <= 1 has no mean,
-    and counts as infinitely rich and unequal; a figure that falls on such draws is NaN.
+    that end in `_q05` and `_q95`. Incomes are in the data's currency. A draw with aq <= 1 has no
+    mean, and counts as infinitely rich and unequal; a figure that falls on such draws is NaN.
 
     Attributes:
         labels: `unit` and `time` of each cell.

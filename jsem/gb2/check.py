@@ -19,7 +19,7 @@ _log_probabilities = jax.jit(log_probabilities)
 
 
 class Check(NamedTuple):
-    """`brackets` has observed and predicted shares; `p_value` has one entry a cell, NaN if missing."""
+    """`brackets` has observed and predicted shares; `p_value` is by cell, NaN if missing."""
 
     brackets: pd.DataFrame
     p_value: np.ndarray
@@ -77,8 +77,9 @@ def misfit(check: Check) -> str:
     misplaced = brackets["gap"].abs().sum() / 2 / len(p_value)
     return (
         f"The distribution does not fit {rejected:.0%} of the cells (predictive p-value below "
-        f"{_REJECTION_LEVEL}): at this sample size their shares differ from a smooth curve by more than "
-        f"sampling error. On average {misplaced:.1%} of a cell's incomes are put in another bracket. The "
-        f"largest gap is in the bracket {name}, with {worst['observed'].mean():.1%} observed and "
-        f"{worst['fitted'].mean():.1%} fitted. The bands allow for sampling error, not for this misfit."
+        f"{_REJECTION_LEVEL}): at this sample size their shares differ from a smooth curve by more "
+        f"than sampling error. On average {misplaced:.1%} of a cell's incomes are put in another "
+        f"bracket. The largest gap is in the bracket {name}, with {worst['observed'].mean():.1%} "
+        f"observed and {worst['fitted'].mean():.1%} fitted. The bands allow for sampling error, "
+        "not for this misfit."
     )

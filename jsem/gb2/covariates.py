@@ -41,12 +41,15 @@ class Covariates:
                 values[:, index] = cells["time"]
             elif term != INTERCEPT:
                 known = self._values[term]
-                values[:, index] = cells.join(known, on=list(known.index.names))[known.name]
+                values[:, index] = cells.join(known, on=[str(key) for key in known.index.names])[
+                    known.name
+                ]
         for row, index in np.argwhere(np.isnan(values))[:1]:
             unit, time = cells.iloc[row][["unit", "time"]]
             raise InputError(
-                f"the regressor {self._terms[index]!r} has no value for unit {unit!r}, time {time}. "
-                "Missing cells and forecasts need values too; a table of covariates can hold them"
+                f"the regressor {self._terms[index]!r} has no value for unit {unit!r}, time "
+                f"{time}. Missing cells and forecasts need values too; a table of covariates can "
+                "hold them"
             )
         return values
 
@@ -61,7 +64,7 @@ def _by_key(frame: pd.DataFrame, term: str) -> pd.Series:
     groups = values.groupby(keys, sort=False)
     for row in np.flatnonzero(values.notna() & (values != groups.transform("first")))[:1]:
         raise InputError(
-            f"column {term!r}, {row_name(frame, int(row))}: a regressor must have one value for each "
-            + " and ".join(str(key.name) for key in keys)
+            f"column {term!r}, {row_name(frame, int(row))}: a regressor must have one value for "
+            "each " + " and ".join(str(key.name) for key in keys)
         )
     return groups.first()

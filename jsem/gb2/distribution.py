@@ -79,7 +79,7 @@ class GB2(NamedTuple):
         return jnp.where(exists[0], 1 - 2 * expectation, jnp.nan)
 
     def poverty_gap(self, line: Array) -> Array:
-        """E[max(1 - y / line, 0)], as the integral of F(line t) over t in (0, 1). It always exists."""
+        """E[max(1 - y / line, 0)], as the integral of F(line t) over (0, 1). It always exists."""
         *parameters, line = jnp.broadcast_arrays(*self, line)
         nodes = _leading(_GAP_NODES, line)
         t = 1 / (1 + jnp.exp(-np.pi * jnp.sinh(nodes)))

@@ -1,4 +1,4 @@
-"""An auxiliary particle filter (Pitt and Shephard 1999), guided by a Gaussian fit to each period."""
+"""An auxiliary particle filter (Pitt and Shephard 1999), guided by each period's Gaussian."""
 
 from typing import Any, NamedTuple
 
@@ -58,7 +58,11 @@ def particle_filter(
         )
 
         # Resample by how well each particle predicts this period's Gaussian.
-        promise = log_weights + outlook.constant + quadratic_value(*outlook[1:], before[0])
+        promise = (
+            log_weights
+            + outlook.constant
+            + quadratic_value(outlook.shift, outlook.precision, before[0])
+        )
         u = variates.uniform(fold_in(key, 2 * index), (units,), theta.dtype)
         before = jnp.take_along_axis(before, _resample(promise, u)[None, None], axis=2)
         noise = variates.normal(fold_in(key, 2 * index + 1), before.shape[1:], theta.dtype)

@@ -64,7 +64,8 @@ def fit(
     """Sample the posterior of a GB2 panel by particle Gibbs with ancestor sampling.
 
     Args:
-        data: one row for each unit, time and bracket: `unit, time, lower, upper` and `count` or `share`.
+        data: one row for each unit, time and bracket: `unit, time, lower, upper` and `count` or
+            `share`.
         model: by default a GB2 with intercepts only, and parameters shared by all units.
         covariates: a second table of regressors, keyed by `unit`, `time` or both.
         scale: the priors refer to incomes divided by this (the pooled median).
@@ -131,17 +132,18 @@ def _sweep(
 
 def _collect(blocks: Iterable[_Sweep], thin: int) -> Draws:
     """Keep every sweep's parameters and every `thin`-th path, and add up the diagnostics."""
-    kept, updated, accepted, done = [], 0.0, 0.0, 0
+    updated: Any = 0.0
+    kept, accepted, done = [], 0.0, 0
     for parameters, theta, paths, info in blocks:
         if not (np.isfinite(parameters).all() and np.isfinite(paths).all()):
             raise InputError(
-                f"the sampler left the range of {paths.dtype}, so these data say too little about the "
-                "model. Use tighter priors, a distribution with fewer shapes, or float64"
+                f"the sampler left the range of {paths.dtype}, so these data say too little about "
+                "the model. Use tighter priors, a distribution with fewer shapes, or float64"
             )
         every = np.s_[:, -done % thin :: thin]
         kept.append((parameters, theta[every].copy(), paths[every].copy()))
         updated += info.updated.mean(axis=0).sum(axis=0)
-        accepted += info.accepted.mean(axis=0).sum()
+        accepted += float(info.accepted.mean(axis=0).sum())
         done += paths.shape[1]
     parameters, theta, paths = join_blocks(kept)
-    return Draws(parameters, theta, paths, thin, np.asarray(updated) / done, float(accepted / done))
+    return Draws(parameters, theta, paths, thin, updated / done, accepted / done)

@@ -27,10 +27,10 @@ from jsem_kernels.linalg.stacked import (
 class Twist(NamedTuple):
     """Each cell's log likelihood as score'd - d'information d / 2, at x = centre + d + bend(d).
 
-    Large samples pin the states to a thin ridge that curves, which no Gaussian in x can follow. So d
-    is bent: bend(d) = (sqrt(1 + (ridge'd)^2) - 1) curvature, a parabola that straightens far out. With
-    `curvature` orthogonal to `ridge` this is a shear, so its Jacobian is 1 and its inverse subtracts
-    the same amount.
+    Large samples pin the states to a thin ridge that curves, which no Gaussian in x can follow. So
+    d is bent: bend(d) = (sqrt(1 + (ridge'd)^2) - 1) curvature, a parabola that straightens far out.
+    With `curvature` orthogonal to `ridge` this is a shear, so its Jacobian is 1 and its inverse
+    subtracts the same amount.
 
     `information` is (T + 1, D, D, U) and the rest are (T + 1, D, U). With all zeros, the twisted
     filter is the bootstrap filter.
@@ -76,7 +76,7 @@ def quadratic_value(shift: Array, precision: Array, deviation: Array) -> Array:
 
 
 def bend_correction(transition: Transitions, before: Array, now: Array) -> Array:
-    """The log transition density of bent states over that of straight ones, which the chain assumes.
+    """The log transition density of bent states over the straight one that the chain assumes.
 
     `before` and `now` each stack a deviation and its bend, (2, D, ...). The transition is centred.
     """
@@ -85,7 +85,7 @@ def bend_correction(transition: Transitions, before: Array, now: Array) -> Array
 
 
 def approximate_log_likelihood(twist: Twist, transitions: Transitions, deviations: Array) -> Array:
-    """What the true log likelihood of the bent path would be if the Gaussian chain were exact, (U,)."""
+    """The log likelihood of the bent path under which the Gaussian chain would be exact, (U,)."""
     bent = twist.bend(deviations)
     arrays: tuple[Any, ...] = (twist.score, twist.information, centred(transitions, twist.centre))
     arrays += (deviations, bent, previous(deviations), previous(bent))
@@ -100,7 +100,7 @@ def centred(transitions: Transitions, centre: Array) -> Transitions:
 
 
 def absorb(evidence: Quadratic, transition: Transitions) -> tuple[Quadratic, GaussianChain]:
-    """One period: d_t given d_{t-1} and the evidence on d_t, and the evidence this leaves on d_{t-1}."""
+    """Given evidence on d_t: the evidence that it leaves on d_{t-1}, and d_t given d_{t-1}."""
     slope, drift, variance = transition
     precision = evidence.precision + identity_like(evidence.precision) / variance[None]
     inverse = inverse_root(precision)

@@ -1,13 +1,13 @@
 """A move of the parameters that takes the paths along.
 
-Given the paths, the parameters are far tighter than their posterior, so Gibbs steps crawl. Write a path
-as the colouring of noise e by the Gaussian chain at theta. In (theta, e) the posterior is
+Given the paths, the parameters are far tighter than their posterior, so Gibbs steps crawl. Write a
+path as the colouring of noise e by the Gaussian chain at theta. In (theta, e) the posterior is
 
     prior(theta) * Gaussian marginal likelihood(theta) * N(e) * W(path),
 
-with W the true likelihood over the Gaussian one. A few Metropolis steps on the first two factors cost no
-incomplete beta and are reversible for them, so accepting their end with the ratio of W, at the same e, is
-exact (the surrogate transition of Liu 2001, section 9.4.3).
+with W the true likelihood over the Gaussian one. A few Metropolis steps on the first two factors
+cost no incomplete beta and are reversible for them, so accepting their end with the ratio of W, at
+the same e, is exact (the surrogate transition of Liu 2001, section 9.4.3).
 """
 
 from typing import Any, NamedTuple
@@ -58,7 +58,7 @@ class Proposal(NamedTuple):
 
 def blocks(form: Form) -> list[Block]:
     masks = [(form.present & ~form.own, True), (form.present & form.own, False)]
-    return [Block(*np.nonzero(mask), shared) for mask, shared in masks if mask.any()]
+    return [Block._make([*np.nonzero(mask), shared]) for mask, shared in masks if mask.any()]
 
 
 def first_proposal(position: Array) -> Proposal:
@@ -146,8 +146,8 @@ def _keep_levels(change: Array, twist: Twist, panel: Panel) -> Array:
 def _explore(key: Array, log_target: Any, proposal: Proposal, start: Array) -> Array:
     """Metropolis steps whose proposal is reversible for the fitted t density.
 
-    A step redraws the t's latent scale and then takes an autoregressive step at that scale. Half the
-    steps are independent draws; the others are shorter, and still move where the fit is poor.
+    A step redraws the t's latent scale and then takes an autoregressive step at that scale. Half
+    the steps are independent draws; the others are shorter, and still move where the fit is poor.
     """
     (size, members), dtype = start.shape, start.dtype
     jitter = 1 + 100 * jnp.finfo(dtype).eps ** 0.75 * identity_like(proposal.covariance)

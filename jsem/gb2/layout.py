@@ -23,8 +23,8 @@ class PanelDesign:
 
     Attributes:
         panel: the arrays for core functions, in float64.
-        cells: `unit`, `time` and `observed` for every period within a unit's span, with its place in
-            the arrays as `period` (from 0) and `position`.
+        cells: `unit`, `time` and `observed` for every period within a unit's span, with its place
+            in the arrays as `period` (from 0) and `position`.
         units: the names along the last axis.
         scale: what incomes were divided by.
         step: the time between periods.
@@ -67,8 +67,8 @@ def design(
     lengths = ((spans["max"] - spans["min"]) // step + 1).to_numpy()
     if lengths.max() > _MOST_PERIODS:
         raise InputError(
-            f"unit {spans.index[lengths.argmax()]!r} spans {lengths.max():,} periods of length {step}, "
-            f"and the limit is {_MOST_PERIODS:,}. Number the periods consecutively"
+            f"unit {spans.index[int(lengths.argmax())]!r} spans {lengths.max():,} periods "
+            f"of length {step}, and the limit is {_MOST_PERIODS:,}. Number the periods consecutively"
         )
     active = np.arange(lengths.max())[:, None] < lengths
     position, period = np.nonzero(active.T)

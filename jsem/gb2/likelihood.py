@@ -80,4 +80,4 @@ def maximum_likelihood(form: Form, log_cuts: Array, counts: Array) -> TableEstim
     )
     figures = (end.centre[:, 0], whitener.T @ whitener, 2 * optax.tree.get(state, "value"))
     checked = jax.tree.map(lambda values: jnp.where(status == Status.OK, values, jnp.nan), figures)
-    return TableEstimate(*checked, status=status.astype(jnp.int32))
+    return TableEstimate._make([*checked, status.astype(jnp.int32)])

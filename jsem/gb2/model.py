@@ -5,8 +5,8 @@ For each unit the logs of the GB2's a, b, p and q follow
     x_t = phi x_{t-1} + z_t'beta + sigma e_t,    t = 1, ..., T,
 
 and each period's bracket counts are multinomial. Units are the last axis everywhere, so that it is
-the contiguous one. Shapes use T periods, M brackets, D free states, K regressors and U units; a path
-is (T + 1, D, U) and starts at period 0.
+the contiguous one. Shapes use T periods, M brackets, D free states, K regressors and U units; a
+path is (T + 1, D, U) and starts at period 0.
 """
 
 import math
@@ -82,7 +82,8 @@ class Panel(NamedTuple):
 class Prior(NamedTuple):
     """Normal priors on phi, beta and x_0, and inverse gamma priors on sigma^2 and tau^2.
 
-    `mean` and `variance` are (D, 2 + K) like `theta`, and ignore its variance column. The rest are (D,).
+    `mean` and `variance` are (D, 2 + K) like `theta`, and ignore its variance column. The rest are
+    (D,).
     """
 
     mean: Array
@@ -170,7 +171,7 @@ def transitions(theta: Array, panel: Panel, prior: Prior) -> Transitions:
 
 
 def log_prior(form: Form, parameters: Parameters, prior: Prior) -> Array:
-    """The log prior of `theta` given tau^2, less a constant, as (U,) with shared terms split evenly."""
+    """The log prior of `theta` given tau^2, less a constant, (U,). Units split shared terms."""
     theta, tau2 = parameters
     terms = (
         -((theta - prior.mean[..., None]) ** 2) / (2 * prior.variance * tau2[:, None])[..., None]
@@ -201,8 +202,8 @@ def log_probabilities(form: Form, x: Array, log_cuts: Array) -> Array:
 def log_likelihood(form: Form, x: Array, log_cuts: Array, counts: Array) -> Array:
     """The log likelihood of cells, centred on the saturated model.
 
-    States are (D, ...), and the trailing axes of the cuts and counts broadcast with theirs. The model
-    gives no likelihood to an observed cell with a, p or q outside (1e-6, 1e6).
+    States are (D, ...), and the trailing axes of the cuts and counts broadcast with theirs. The
+    model gives no likelihood to an observed cell with a, p or q outside (1e-6, 1e6).
     """
     shape = x.shape[1:]
 

@@ -76,8 +76,9 @@ class GB2Distribution(dist.Distribution):
 def numpyro_model(form: Form, panel: Panel, prior: Prior) -> None:
     """The posterior that `jsem.gb2.fit` samples, as a NumPyro model.
 
-    The sites are `tau2` if hierarchical, `sigma2`, `coefficients` (the entries of `theta` other than
-    variances, each once) and `path`. The deterministic site `parameters` follows `Model.labels`.
+    The sites are `tau2` if hierarchical, `sigma2`, `coefficients` (the entries of `theta` other
+    than variances, each once) and `path`. The deterministic site `parameters` follows
+    `Model.labels`.
     """
     prior, units = jax.tree.map(jnp.asarray, prior), panel.counts.shape[-1]
     tau2 = jnp.ones_like(prior.tau2_shape)

@@ -80,7 +80,7 @@ class PanelFit(Result):
         self.cells = fitted_cells(model.form, design, kept)
         check = predictive_check(design, self.cells.draws, host_generator(seed, "check"))
         self.brackets = check.brackets
-        self._diagnostics = {
+        self._diagnostics: dict[str, Any] = {
             "observed": design.cells["observed"],
             "update_rate": design.by_cell(kept.update_rate[:, None])[:, 0],
             "p_value": check.p_value,
@@ -110,7 +110,7 @@ class PanelFit(Result):
         return forecast_cells(self._model.form, self._design, self._kept, periods, generator)
 
     def with_measures(self, *, forecast: int = 0, **measures: Sequence[float]) -> Self:
-        """This result with further measures, as in `Cells.to_frame`, and forecasts in its tables."""
+        """A copy whose tables hold forecasts and further measures, as in `Cells.to_frame`."""
         wider = copy.copy(self)
         if any(measures.values()):
             wider._frame = self.cells.to_frame(**measures).assign(**self._diagnostics)
@@ -160,8 +160,8 @@ class PanelFit(Result):
             return ""
         return (
             f"The states of {len(stuck):,} cell(s) have not mixed: they were replaced in under "
-            f"{_LOWEST_UPDATE_RATE:.0%} of sweeps ({_cell_names(stuck)}). Use the twisted proposal, "
-            "with more particles or warm-up."
+            f"{_LOWEST_UPDATE_RATE:.0%} of sweeps ({_cell_names(stuck)}). Use the twisted "
+            "proposal, with more particles or warm-up."
         )
 
     def _missing_means(self) -> str:
@@ -170,8 +170,8 @@ class PanelFit(Result):
             return ""
         return (
             f"In {len(affected):,} cell(s) the posterior probability that aq <= 1 is 5% or more "
-            f"({_cell_names(affected)}). The mean, Gini and Theil index do not exist there, and figures "
-            "that fall on such draws are left empty."
+            f"({_cell_names(affected)}). The mean, Gini and Theil index do not exist there, and "
+            "figures that fall on such draws are left empty."
         )
 
     def _sections(self) -> list[str]:
@@ -185,15 +185,15 @@ class PanelFit(Result):
         sections = [
             text.paragraph(
                 f"GB2 panel ({model.distribution}, {_POOLING[model.form.pooling]}): "
-                f"{len(design.units):,} unit(s), {design.cells['observed'].sum():,} observed cell(s), "
-                f"periods of length {design.step}; {design._table.sample_sizes}. {chains} chain(s) of "
-                f"{draws:,} draws after {self._warmup:,} of warm-up; {self._kernel.proposal} proposal "
-                f"with {self._kernel.particles} particles{joint}."
+                f"{len(design.units):,} unit(s), {design.cells['observed'].sum():,} observed "
+                f"cell(s), periods of length {design.step}; {design._table.sample_sizes}. {chains} "
+                f"chain(s) of {draws:,} draws after {self._warmup:,} of warm-up; "
+                f"{self._kernel.proposal} proposal with {self._kernel.particles} particles{joint}."
             ),
             f"Parameters of the log states, for incomes divided by {self.scale:,.10g}",
             text.table(
                 text.whole(parameters, "ess", "ess_tail").fillna({"unit": ""}),
-                labels=2 + own.any(),
+                labels=3 if own.any() else 2,
                 most_rows=_MOST_ROWS_SHOWN,
             ),
             *_cell_tables("Cells", self._frame),
@@ -251,7 +251,7 @@ def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:
             f" (each unit's last period; the frames, JSON and saved tables hold all {len(cells):,})"
         )
         cells = cells.groupby("unit", sort=False).tail(1)
-    measures = [name for name in cells if f"{name}_q05" in cells]
+    measures = [name for name in cells.columns if f"{name}_q05" in cells]
     sections = [text.paragraph(f"{title}: posterior medians and 90% bands")]
     for start in range(0, len(measures), 3):
         shown = cells[["unit", "time"]].copy()

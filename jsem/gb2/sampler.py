@@ -1,8 +1,9 @@
 """Particle Gibbs for the GB2 panel: `init`, and `step` for each sweep.
 
-A sweep draws the paths by conditional SMC, the parameters from their conjugate conditionals, and then
-both together. Each chain tunes its own twist and proposals during warm-up, and freezes them after it.
-From then on every step leaves the exact posterior invariant, however good or bad the tuning was.
+A sweep draws the paths by conditional SMC, the parameters from their conjugate conditionals, and
+then both together. Each chain tunes its own twist and proposals during warm-up, and freezes them
+after it. From then on every step leaves the exact posterior invariant, however good or bad the
+tuning was.
 """
 
 from dataclasses import dataclass

@@ -49,7 +49,8 @@ class TableFits(Result):
     def _sections(self) -> list[str]:
         shown = self._frame.loc[:, ~self._frame.columns.str.endswith("_std_error")]
         return [
-            f"Maximum likelihood ({self.distribution}): {len(shown):,} cell(s); {self._sample_sizes}",
+            f"Maximum likelihood ({self.distribution}): {len(shown):,} cell(s); "
+            f"{self._sample_sizes}",
             text.table(shown, labels=2, most_rows=_MOST_ROWS_SHOWN),
         ]
 
@@ -67,8 +68,8 @@ def fit_tables(
 ) -> TableFits:
     """Fit each cell of a bracket table separately, all in one device call.
 
-    The arguments are those of `fit` and `Model`. Standard errors come from the Fisher information, and
-    `p_value` refers the deviance to a chi-square.
+    The arguments are those of `fit` and `Model`. Standard errors come from the Fisher information,
+    and `p_value` refers the deviance to a chi-square.
     """
     form, table = Model(distribution=distribution).form, read_brackets(as_frame(data), sample_size)
     scale, count = table.pooled_median(), len(table.cells)
@@ -97,9 +98,9 @@ def fit_tables(
     notices = table.notices
     if failed := int((status != Status.OK).sum()):
         notices += (
-            f"{failed:,} cell(s) have no estimate. 'singular' means too few brackets. 'not_converged' "
-            "usually means that the likelihood keeps rising as p or q grows; a distribution with fewer "
-            "shapes, or the panel model, gives an answer there.",
+            f"{failed:,} cell(s) have no estimate. 'singular' means too few brackets. "
+            "'not_converged' usually means that the likelihood keeps rising as p or q grows; a "
+            "distribution with fewer shapes, or the panel model, gives an answer there.",
         )
     return TableFits(distribution, frame, table.sample_sizes, notices)
 

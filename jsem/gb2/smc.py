@@ -36,10 +36,10 @@ def conditional_smc(
 ) -> tuple[Array, Array]:
     """A new path for every unit, by a kernel that leaves the smoothing distribution invariant.
 
-    Particles move by `chain`, which must be the transitions conditioned on `twist`, and are weighted by
-    the true likelihood over the twist's. Resampling is multinomial, and the reference keeps the last
-    slot. Unless `always_resample`, a unit resamples only when under half its particles are effective.
-    That rule treats all slots alike, so the kernel stays exact.
+    Particles move by `chain`, which must be the transitions conditioned on `twist`, and are
+    weighted by the true likelihood over the twist's. Resampling is multinomial, and the reference
+    keeps the last slot. Unless `always_resample`, a unit resamples only when under half its
+    particles are effective. That rule treats all slots alike, so the kernel stays exact.
 
     Args:
         reference: the current path, (T + 1, D, U).
@@ -112,6 +112,6 @@ def conditional_smc(
 def ancestor_log_density(
     link: GaussianChain, transition: Transitions, before: Array, kept: Array
 ) -> Array:
-    """What joining the reference's future to each particle adds to its log weight, less a constant."""
+    """What joining the reference's future to each particle adds to its log weight."""
     step = matvec(link.whitener, kept[0] - link.offset - matvec(link.gain, before[0]))
     return bend_correction(transition, before, kept) - dot(step, step) / 2

@@ -31,11 +31,12 @@ class Model:
             `{"b": "unemployment + inflation"}`. Each state has an intercept unless it says `0 +`.
         pooling: "pooled" shares all parameters among units, "intercepts" gives each unit its own
             intercepts, and "unit" gives each unit all of its own.
-        distribution: "gb2", or a special case: "singh-maddala" (p = 1), "dagum" (q = 1), "fisk" (both).
+        distribution: "gb2", or a special case: "singh-maddala" (p = 1), "dagum" (q = 1), "fisk"
+            (both).
         hierarchical: multiply each state's prior variances of phi and beta by an unknown tau^2.
         priors: `mean` and `variance` for "phi", "Intercept", a regressor, all "coefficients" or the
-            "initial" state; `shape` and `scale` for "sigma2" or "tau2". At the top they apply to all
-            states, and under a state's name to that one: `{"b": {"phi": {"mean": 1}}}`.
+            "initial" state; `shape` and `scale` for "sigma2" or "tau2". At the top they apply to
+            all states, and under a state's name to that one: `{"b": {"phi": {"mean": 1}}}`.
 
     Attributes:
         form: the model for core functions.
@@ -111,7 +112,7 @@ class Model:
     def _resolve(
         self, priors: Mapping[str, Any] | None, terms: dict[str, tuple[str, ...]]
     ) -> dict[str, dict[str, dict[str, float]]]:
-        """Each state's priors in full. A named term beats "coefficients", and a state beats the top."""
+        """Each state's priors in full. A term beats "coefficients", and a state beats the top."""
         general = ["phi", "coefficients", "sigma2", "initial"] + ["tau2"] * self.form.hierarchical
         top = _table("priors", priors, [*general, *self.terms, *terms])
         resolved: dict[str, dict[str, dict[str, float]]] = {}

@@ -173,7 +173,8 @@ def _counts(
         return values[rows]
     for row in rows[~(sizes[rows] > 0) | (sizes[rows] != sizes[rows[0]])][:1]:
         raise InputError(
-            f"'sample_size' on {row_name(frame, row)} must be positive, and the same for the whole cell"
+            f"'sample_size' on {row_name(frame, row)} must be positive, and the same for the whole "
+            "cell"
         )
     return values[rows] * sizes[rows[0]] / total
 
@@ -196,12 +197,14 @@ def _notices(
     if losses:
         notices.append(
             f"A GB2 has no income at or below zero, so in {len(losses):,} cell(s) such brackets "
-            f"({np.mean(losses):.1%} of the count on average) were merged into the lowest positive one."
+            f"({np.mean(losses):.1%} of the count on average) were merged into the lowest positive "
+            "one."
         )
     typical = np.median([cell.counts.sum() for cell in cells])
     if not sized and typical > _LARGEST_LIKELY_SAMPLE:
         notices.append(
-            f"The median cell holds {typical:,.0f} incomes and no sample size is given. If these are "
-            "population weights from a survey, the bands are far too narrow: give the sample size."
+            f"The median cell holds {typical:,.0f} incomes and no sample size is given. If these "
+            "are population weights from a survey, the bands are far too narrow: give the sample "
+            "size."
         )
     return tuple(notices)

@@ -1,4 +1,4 @@
-"""Classical estimators of simultaneous equations, as pure functions for `jit`, `vmap` and `grad`."""
+"""Classical simultaneous equations, as pure functions for `jit`, `vmap` and `grad`."""
 
 from jsem.linear.estimate import Estimate
 from jsem.linear.kclass import liml, ols, two_sls

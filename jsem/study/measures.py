@@ -8,7 +8,17 @@ import numpy as np
 _RANGE = (0.05, 0.95)
 _Z = 1.959964
 
-_NAMES = ("mean", "bias", "variance", "mse", "median_bias", "quantile_range", "coverage")
+_NAMES = (
+    "mean",
+    "bias",
+    "variance",
+    "mse",
+    "median_bias",
+    "q05",
+    "q95",
+    "quantile_range",
+    "coverage",
+)
 
 Measures = dict[str, np.ndarray]
 
@@ -33,6 +43,8 @@ def measure(estimates: np.ndarray, covered: np.ndarray, truth: np.ndarray) -> Me
         (spread * count / (count - 1), spread_mcse),
         average(errors**2),
         _quantile(ordered, 0.5),
+        (truth + low, low_mcse),
+        (truth + high, high_mcse),
         (high - low, np.sqrt(range_variance)),
         (coverage, np.sqrt(coverage * (1 - coverage) / count)),
     )

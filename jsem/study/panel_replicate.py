@@ -34,7 +34,7 @@ class Shape:
 
 
 class Survey(NamedTuple):
-    """How incomes are observed. Cut points are `log_cuts` + `cut_growth` t + `cut_noise` N(0, 1)."""
+    """How incomes are observed. Cuts are `log_cuts` + `cut_growth` t + `cut_noise` N(0, 1)."""
 
     log_cuts: Array
     cut_growth: Array

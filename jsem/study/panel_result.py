@@ -47,8 +47,8 @@ class PanelStudyResult(Result):
         ok = results.status == Status.OK
         if ok.sum() < 2:
             raise InputError(
-                f"{(~ok).sum()} of {len(ok)} replicates left the range of the arithmetic. Choose true "
-                "values and priors that keep the log states within about 10 of zero"
+                f"{(~ok).sum()} of {len(ok)} replicates left the range of the arithmetic. Choose "
+                "true values and priors that keep the log states within about 10 of zero"
             )
         self.diagnostics = pd.DataFrame(
             {"status": [Status(code).name.lower() for code in results.status]}
@@ -85,7 +85,7 @@ class PanelStudyResult(Result):
             (ranks >= 0).sum(axis=1),
         )
         figures = {**figures, "coverage": covered[defined > 0] / defined[defined > 0]}
-        row = {}
+        row: dict[str, Any] = {}
         for name, values in figures.items():
             row[name], row[f"{name}_mcse"] = (
                 average(values) if len(values) > 1 else (np.nan, np.nan)
@@ -104,13 +104,14 @@ class PanelStudyResult(Result):
         notices = [
             f"{failed:,} replicate(s) were not finite, and are left out of the measures."
             * (failed > 0),
-            f"In {unmixed:,} of {len(self.diagnostics):,} replicates some R-hat is above {_RHAT_LIMIT}. "
+            f"In {unmixed:,} of {len(self.diagnostics):,} replicates some R-hat is above "
+            f"{_RHAT_LIMIT}. "
             "They are kept in the measures." * (unmixed > 0),
         ]
         return tuple(filter(None, notices))
 
     def to_frame(self) -> pd.DataFrame:
-        """The bias and MSE of posterior means and the coverage of 90% bands, averaged over units."""
+        """Bias and MSE of posterior means and coverage of 90% bands, averaged over units."""
         return self._rows.copy()
 
     def plot(self) -> "Figure":
@@ -130,8 +131,9 @@ class PanelStudyResult(Result):
         return [
             text.paragraph(
                 f"GB2 panel study: {len(self.diagnostics):,} panels of {shape.units} unit(s) and "
-                f"{shape.periods} period(s), seed {self._seed}; {shape.chains} chain(s) of {shape.draws:,} "
-                f"draws after {shape.warmup:,} of warm-up. Coverage is of 90% bands."
+                f"{shape.periods} period(s), seed {self._seed}; {shape.chains} chain(s) of "
+                f"{shape.draws:,} draws after {shape.warmup:,} of warm-up. Coverage is of 90% "
+                "bands."
             ),
             text.table(self._rows, labels=2, digits=3),
             text.table(self.cells, labels=1, digits=3),

@@ -29,8 +29,9 @@ class PanelStudy:
 
     Args:
         model: its regressors are drawn as standard normals, and period 0 from its prior.
-        truth: `{state: {term: value}}` with "phi", "sigma2" and each regressor, the same for all units;
-            or "prior", which makes the study a simulation-based calibration (Talts et al. 2018).
+        truth: `{state: {term: value}}` with "phi", "sigma2" and each regressor, the same for all
+            units; or "prior", which makes the study a simulation-based calibration (Talts et al.
+            2018).
         units, periods: the size of a panel.
         sample_size: incomes in a cell.
         cuts: the inner cut points, on the scale of the priors.
@@ -38,8 +39,8 @@ class PanelStudy:
         cut_noise: the standard deviation of a random log shift of each cell's cut points.
         missing: the probability that a cell is missing.
         replicates: panels.
-        chains, warmup, draws, proposal, particles: as in `jsem.gb2.fit`. Sweeps are rounded up so that
-            99 evenly spaced draws can rank the truth.
+        chains, warmup, draws, proposal, particles: as in `jsem.gb2.fit`. Sweeps are rounded up so
+            that 99 evenly spaced draws can rank the truth.
         seed: with a replicate's index, fixes its draws.
     """
 
@@ -148,8 +149,8 @@ def _true_parameters(model: Model, truth: object, units: int) -> Parameters | No
     if truth == "prior":
         if model.prior().sigma2_shape.min() < 1:
             raise InputError(
-                "truth = 'prior' needs a prior of sigma2 with a shape of at least 1; the default is so "
-                "wide that its draws overflow"
+                "truth = 'prior' needs a prior of sigma2 with a shape of at least 1; the default "
+                "is so wide that its draws overflow"
             )
         return None
     if not isinstance(truth, Mapping) or not all(isinstance(v, Mapping) for v in truth.values()):

@@ -58,25 +58,20 @@ class StudyResult(Result):
         return self._outcomes[scenario, n][estimator]
 
     def plot(self) -> "Figure":
-        """Median bias and quantile range, which every estimator has, against the sample size."""
-        parts = []
-        for _, rows in self._rows.groupby("scenario", sort=False):
-            for measure in ("median_bias", "quantile_range"):
-                centre, half_width = rows[measure], 2 * rows[f"{measure}_mcse"]
-                place = rows["scenario"] + ", " + rows["equation"] + ": " + rows["term"]
-                columns = {
-                    "panel": place + " - " + measure.replace("_", " "),
-                    "series": rows["estimator"],
-                    "x": rows["n"],
-                    "centre": centre,
-                    "low": centre - half_width,
-                    "high": centre + half_width,
-                }
-                parts.append(pd.DataFrame(columns).sort_values("x", kind="stable"))
-        heading = f"{self.replicates:,} replicates, with bands of two Monte Carlo standard errors"
-        return plots.bands(
-            pd.concat(parts), heading, "sample size", columns=min(len(self._names), 6)
+        """Each estimator's median and 5% to 95% range, which exist where moments do not."""
+        rows = self._rows
+        columns = {
+            "panel": rows["scenario"] + ": " + rows["term"] + " in " + rows["equation"],
+            "row": rows["estimator"] + ", n = " + rows["n"].astype(str),
+            "centre": rows["truth"] + rows["median_bias"],
+            "low": rows["q05"],
+            "high": rows["q95"],
+            "reference": rows["truth"],
+        }
+        heading = (
+            f"Medians and 5% to 95% ranges of {self.replicates:,} estimates; the truth is dashed"
         )
+        return plots.intervals(pd.DataFrame(columns), heading)
 
     def _sections(self) -> list[str]:
         sections = [f"Study: {self.replicates:,} replicates, seed {self.seed}"]
@@ -86,11 +81,11 @@ class StudyResult(Result):
         for label, convention in self._conventions.items():
             by_convention.setdefault(convention, []).append(label)
         notes = [
-            "Monte Carlo standard errors are in parentheses. * marks a sample figure whose population "
-            "moment does not exist, so it estimates nothing. Failed replicates are counted and left "
-            f"out of the measures. Relative efficiency is the MSE of {self._baseline} over the "
-            f"estimator's. The range runs from the 5% to the 95% quantile. Coverage is of "
-            f"{LEVEL:.0%} intervals.",
+            "Monte Carlo standard errors are in parentheses. * marks a sample figure whose "
+            "population moment does not exist, so it estimates nothing. Failed replicates are "
+            "counted and left out of the measures. Relative efficiency is the MSE of "
+            f"{self._baseline} over the estimator's. The range runs from the 5% to the 95% "
+            f"quantile. Coverage is of {LEVEL:.0%} intervals.",
             *(f"{', '.join(labels)}: {words}." for words, labels in by_convention.items()),
         ]
         return [*sections, "\n".join(map(text.paragraph, notes)), text.timings(self.seconds)]

@@ -12,7 +12,7 @@ from jsem.engine.keys import host_generator
 from jsem.errors import InputError, quoted, require_choice, require_number
 from jsem.study.simulate import Population
 from jsem.system.columns import Table, as_frame, numeric_column, row_name
-from jsem.system.design import dependence
+from jsem.system.design import dependence, r_factor
 from jsem.system.formula import INTERCEPT
 from jsem.system.system import System, text_list
 
@@ -84,13 +84,10 @@ def population(
     names = [equation.name for equation in system.equations]
     errors = covariance_root("the error covariance", scenario.error_covariance, names)
     fixed_root, regressor_root = _regressor_roots(system, scenario, nobs, seed)
-    return Population(
-        fixed_root=fixed_root,
-        regressor_root=regressor_root,
-        reduced_form=-structure[:count] @ solve,
-        error_root=np.linalg.qr(errors @ solve[: len(names)], mode="r"),
-        nobs=np.float64(nobs),
-    )  # type: ignore[arg-type]
+    reduced_form, error_root = -structure[:count] @ solve, r_factor(errors @ solve[: len(names)])
+    return Population._make(
+        [fixed_root, regressor_root, reduced_form, error_root, np.float64(nobs)]
+    )
 
 
 def covariance_root(what: str, values: ArrayLike, names: Sequence[str]) -> np.ndarray:
@@ -102,8 +99,8 @@ def covariance_root(what: str, values: ArrayLike, names: Sequence[str]) -> np.nd
         sd = np.sqrt(np.abs(np.diag(matrix)[:size]))
         if sd[-1] == 0 or np.linalg.eigvalsh(matrix[:size, :size] / np.outer(sd, sd))[0] < 1e-12:
             raise InputError(
-                f"{what} is not positive definite: row {size} ({names[size - 1]!r}) has too small a "
-                "variance for its covariances with the rows before it"
+                f"{what} is not positive definite: row {size} ({names[size - 1]!r}) has too small "
+                "a variance for its covariances with the rows before it"
             )
     return np.linalg.cholesky(matrix).T
 
@@ -126,12 +123,12 @@ def _regressor_roots(
         mean, root = _normal_moments(scenario.exogenous, names)
         if scenario.redraws:
             first_row = np.sqrt(nobs) * np.concatenate([np.ones(constants), mean])
-            return first_row[None][: constants or int(mean.any())], np.linalg.qr(root, mode="r")
+            return first_row[None][: constants or int(mean.any())], r_factor(root)
         rows = mean + _standard_normal(seed, scenario.name, (nobs, len(root))) @ root
     rows = np.hstack([np.ones((nobs, constants)), rows])
     if problem := dependence(rows, system.instruments):
         raise InputError(f"the first {nobs} rows of the regressors are collinear: {problem}")
-    return np.linalg.qr(rows, mode="r"), np.zeros((0, 0))
+    return r_factor(rows), np.zeros((0, 0))
 
 
 def _normal_moments(

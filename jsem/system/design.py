@@ -28,6 +28,10 @@ class Design:
     dropped: tuple[str, ...]
 
 
+def r_factor(matrix: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def reduce_frame(system: System, frame: pd.DataFrame) -> Design:
     """Drop incomplete rows, by one mask for all equations, and reduce the rest block by block."""
     columns = [
@@ -46,7 +50,7 @@ def reduce_frame(system: System, frame: pd.DataFrame) -> Design:
     for start in range(0, len(frame), _BLOCK_ROWS):
         rows = slice(start, start + _BLOCK_ROWS)
         block = np.column_stack([values[rows] for values in columns])[complete[rows]]
-        root = np.linalg.qr(np.vstack([root, block]), mode="r")
+        root = r_factor(np.vstack([root, block]))
     dropped = tuple(row_name(frame, int(position)) for position in np.flatnonzero(~complete))
     return Design(root, int(complete.sum()), dropped)
 
@@ -65,11 +69,11 @@ def dependence(columns: np.ndarray, names: Sequence[str], lengths: np.ndarray | 
     """Words for the first linear dependence among the columns, or "" when there is none."""
     lengths = np.linalg.norm(columns, axis=0) if lengths is None else lengths
     scaled = columns / np.where(lengths == 0, 1, lengths)
-    factor = np.linalg.qr(np.vstack([scaled, np.zeros((len(names), len(names)))]), mode="r")
+    factor = r_factor(np.vstack([scaled, np.zeros((len(names), len(names)))]))
     for index, name in enumerate(names):
         if abs(factor[index, index]) < _DEPENDENCE_TOLERANCE:
             weights = scipy.linalg.solve_triangular(factor[:index, :index], factor[:index, index])
-            partners = [names[other] for other in np.flatnonzero(np.abs(weights) > 1e-7)]
+            partners = [names[int(other)] for other in np.flatnonzero(np.abs(weights) > 1e-7)]
             if not partners:
                 return f"{name!r} is zero in every row"
             return f"{name!r} is a linear combination of {quoted(partners)}"

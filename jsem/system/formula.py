@@ -48,6 +48,8 @@ def parse_equation(name: str, formula: str) -> Equation:
     except (FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
         raise InputError(f"{where}: cannot read {formula!r}: {reason}") from None
+    if not hasattr(sides, "lhs"):
+        raise InputError(f"{where} has no variable on the left of '~'")
     outcomes, terms = (
         tuple(INTERCEPT if term.degree == 0 else term.factors[0].expr for term in side)
         for side in (sides.lhs, sides.rhs)

@@ -1,6 +1,7 @@
 """The regularised incomplete beta function, differentiable in all of its arguments.
 
-It is accurate for shapes up to `MAX_SHAPE`, and NaN beyond that or for shapes that are not positive.
+It is accurate for shapes up to `MAX_SHAPE`, and NaN beyond that or for shapes that are not
+positive.
 """
 
 import math
@@ -78,7 +79,7 @@ def log_betainc(logit: Array, p: Array, q: Array) -> Array:
 
 
 def betainc(p: Array, q: Array, x: Array) -> Array:
-    """I_x(p, q), with SciPy's order of arguments."""
+    """I_x(p, q), with SciPy's order of arguments. XLA reads a subnormal x as 0."""
     at_end = (x == 0) | (x == 1)
     inside = jnp.where(at_end, 0.5, x)
     logit = jnp.where(at_end, jnp.where(x == 0, -jnp.inf, jnp.inf), log(inside) - log1p(-inside))

@@ -10,13 +10,14 @@ _COMPARE_ALL_LIMIT = 64
 def inverse_cdf(log_weights: Array, uniforms: Array) -> Array:
     """The particle at each quantile in `uniforms`, which lie in (0, 1).
 
-    Independent uniforms give multinomial resampling, the only kind that a conditional filter may use
-    unchanged. A particle of zero weight is never drawn. At least one weight must be positive.
+    Independent uniforms give multinomial resampling, the only kind that a conditional filter may
+    use unchanged. A particle of zero weight is never drawn. At least one weight must be positive.
     """
     cumulative = jnp.cumsum(jnp.exp(log_weights - log_weights.max()))
     targets = uniforms * cumulative[-1]
     if len(log_weights) <= _COMPARE_ALL_LIMIT:
-        return jnp.sum(cumulative[:-1] < targets[..., None], axis=-1, dtype=jnp.int32)
+        edges = jnp.expand_dims(cumulative[:-1], range(1, targets.ndim + 1))
+        return jnp.sum(edges < targets[None], axis=0, dtype=jnp.int32)
     return jnp.searchsorted(cumulative[:-1], targets).astype(jnp.int32)
 
 

@@ -67,7 +67,7 @@ class Matrix(ABC):
 
     @abstractmethod
     def r_factor(self) -> Self:
-        """The square upper triangular R of A = QR. A wide A gives zero rows at the bottom."""
+        """The square R of A = QR, with no negative pivot. A wide A gives zero rows at the end."""
 
     @abstractmethod
     def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:

@@ -66,9 +66,9 @@ class Dense(Matrix):
         return self._with(jnp.linalg.cholesky(self.entries, upper=True))
 
     def r_factor(self) -> Self:
-        rows, columns = self.shape
-        padded = jnp.pad(self.entries, ((0, max(columns - rows, 0)), (0, 0)))
-        return self._with(jnp.linalg.qr(padded, mode="r"))
+        factor = jnp.linalg.qr(self.entries, mode="r")
+        factor *= jnp.where(jnp.diagonal(factor) < 0, -1, 1).astype(self.dtype)[:, None]
+        return self._with(jnp.pad(factor, ((0, self.shape[1] - len(factor)), (0, 0))))
 
     def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:
         solution = jax.lax.linalg.triangular_solve(

@@ -41,8 +41,12 @@ def _divide(a: Entry, b: Entry) -> Entry:
     return a if _is(a, 0) or _is(b, 1) else a / b
 
 
+def _sum(entries: Iterable[Entry]) -> Entry:
+    return reduce(_add, [0.0, *entries])
+
+
 def _dot(a: Iterable[Entry], b: Iterable[Entry]) -> Entry:
-    return reduce(_add, map(_multiply, a, b), 0.0)
+    return _sum(map(_multiply, a, b))
 
 
 def _table(shape: tuple[int, int], entry: Any = lambda *_: 0.0) -> np.ndarray:
@@ -110,11 +114,7 @@ class Unrolled(Matrix):
         return self._dtype
 
     def like(self, constant: np.ndarray) -> Self:
-        return (
-            self.from_scalars(constant.tolist(), self.dtype)
-            if constant.size
-            else self._build(constant.shape, None)
-        )
+        return self._build(constant.shape, lambda *at: float(constant[at]))
 
     def to_array(self) -> Array:
         flat = [self._scalar(entry) for entry in self.entries.flat]
@@ -132,7 +132,7 @@ class Unrolled(Matrix):
         )
 
     def row_sums(self) -> Self:
-        return self._build((self.shape[0], 1), lambda i, _: reduce(_add, self.entries[i], 0.0))
+        return self._build((self.shape[0], 1), lambda i, _: _sum(self.entries[i]))
 
     def gram(self) -> Self:
         size = self.shape[1]

@@ -1,0 +1,1 @@
+"""Speed and calibration measurements. Run `scripts/bench` with nothing else on the machine."""

@@ -1,0 +1,58 @@
+import json
+import os
+from pathlib import Path
+
+import jax
+import pytest
+
+from jsem.cli import main
+
+jax.config.update("jax_num_cpu_devices", 2)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+@pytest.fixture
+def x64():
+    """For core functions. Front-level tests go without, as those set their own precision."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("JSEM_DATA"):
+        pytest.skip("JSEM_DATA does not name the folder of reference data")
+    return Path(os.environ["JSEM_DATA"])
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("JSEM_FORBID_SKIPS"):
+        report.outcome = "failed"
+    return report
+
+
+class Command:
+    def __init__(self, capsys):
+        self.capsys = capsys
+
+    def __call__(self, *arguments, status=0):
+        code = main([str(argument) for argument in arguments])
+        output = self.capsys.readouterr()
+        assert code == status, output.err
+        return output
+
+    def json(self, *arguments):
+        return json.loads(self(*arguments, "--json").out, parse_constant=pytest.fail)
+
+    def refusal(self, *arguments):
+        output = self(*arguments, status=2)
+        assert output.out == ""
+        assert "Traceback" not in output.err
+        return output.err
+
+
+@pytest.fixture
+def command(capsys):
+    return Command(capsys)

@@ -1,0 +1,49 @@
+"""The default fit to the American Community Survey, against the Census Bureau's own figures."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jsem
+from tests.support import assert_within
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return jsem.gb2.fit(pd.read_csv(data / "income/acs_states.csv"), scale=50_000)
+
+
+def test_every_period_and_every_unit_is_updated(fit):
+    assert len(fit.update_rate) == 14
+    assert fit.to_frame()["update_rate"].min() >= 0.5
+
+
+def test_medians_match_the_published_ones(fit, data):
+    published = pd.read_csv(data / "income/acs_states_published.csv")
+    cells = fit.to_frame().merge(published, on=["unit", "time"], suffixes=("", "_published"))
+    assert len(cells) == 728
+    assert np.abs(cells["median"] / cells["median_published"] - 1).mean() < 0.01
+
+
+def test_chains_converge(fit):
+    assert fit.parameters["rhat"].max() <= 1.01
+    assert fit.parameters["ess"].min() >= max(400, 0.1 * fit.to_dict()["draws"])
+    assert not any("mixed" in notice for notice in fit.notices)
+
+
+def test_posterior_matches_an_independent_sampler(fit, data):
+    reference = pd.DataFrame(
+        json.loads((data / "income/acs_states_posterior.json").read_text())["parameters"]
+    )
+    both = fit.parameters.merge(reference, on=["state", "term"], suffixes=("", "_reference"))
+    assert len(both) == 12
+    # The reference has at least 900 effective draws.
+    relative_error = np.sqrt(1 / both["ess"] + 1 / 900)
+    assert_within(both["mean"], both["mean_reference"], both["sd"] * relative_error)
+    assert_within(both["sd"], both["sd_reference"], both["sd"] * relative_error / np.sqrt(2))
+
+
+def test_the_misfit_of_large_samples_is_stated(fit):
+    assert any("does not fit" in notice for notice in fit.notices)
