@@ -68,7 +68,7 @@ def design(
     if lengths.max() > _MOST_PERIODS:
         raise InputError(
             f"unit {spans.index[int(lengths.argmax())]!r} spans {lengths.max():,} periods "
-            f"of length {step}, and the limit is {_MOST_PERIODS:,}. Number the periods consecutively"
+            f"of length {step}, and the limit is {_MOST_PERIODS:,}. Number them consecutively"
         )
     active = np.arange(lengths.max())[:, None] < lengths
     position, period = np.nonzero(active.T)

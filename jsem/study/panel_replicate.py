@@ -98,10 +98,7 @@ def replicate(
         truth=true_values,
         draws=draws.reshape(shape.chains, shape.draws, -1),
         parameter_ranks=(spaced < true_values[None]).sum(axis=0, dtype=jnp.int8),
-        # A cell without a mean has no Gini to cover, and gets the rank -1.
-        cell_ranks=jnp.where(
-            jnp.isnan(cells[0]), -1, (cells[1:] < cells[:1]).sum(axis=0, dtype=jnp.int8)
-        ),
+        cell_ranks=(cells[1:] < cells[:1]).sum(axis=0, dtype=jnp.int8),
         update_rate=updated.mean(),
         status=status_of(jnp.asarray(True), finite),
     )
@@ -130,4 +127,7 @@ def _template(key: Array, form: Form, shape: Shape, survey: Survey) -> Panel:
 def _cell_figures(form: Form, path: Array) -> Array:
     states = jnp.swapaxes(path[1:], 0, 1)
     fitted = GB2(*map(jnp.exp, model.all_states(form, states)))
-    return jnp.concatenate([states, jnp.stack([fitted.quantile(jnp.asarray(0.5)), fitted.gini()])])
+    # Distributions without a mean rank above every Gini, and among themselves by their tails.
+    tail = fitted.a * fitted.q
+    gini = jnp.where(tail > 1, fitted.gini(), 2 - tail)
+    return jnp.concatenate([states, jnp.stack([fitted.quantile(jnp.asarray(0.5)), gini])])

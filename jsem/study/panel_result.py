@@ -78,24 +78,16 @@ class PanelStudyResult(Result):
         self.notices = self._notices()
 
     def _row(self, figures: dict[str, np.ndarray], ranks: np.ndarray) -> dict[str, float]:
-        """Means over replicates. Ranks are (replicates, units or cells), and -1 where undefined."""
+        """Means over replicates. Ranks are (replicates, units or cells)."""
         tail = (RANK_DRAWS + 1) // 20
-        covered, defined = (
-            ((ranks >= tail) & (ranks <= RANK_DRAWS - tail)).sum(axis=1),
-            (ranks >= 0).sum(axis=1),
-        )
-        figures = {**figures, "coverage": covered[defined > 0] / defined[defined > 0]}
+        coverage = np.mean((ranks >= tail) & (ranks <= RANK_DRAWS - tail), axis=1)
         row: dict[str, Any] = {}
-        for name, values in figures.items():
-            row[name], row[f"{name}_mcse"] = (
-                average(values) if len(values) > 1 else (np.nan, np.nan)
-            )
+        for name, values in {**figures, "coverage": coverage}.items():
+            row[name], row[f"{name}_mcse"] = average(values)
         if self._from_prior:
             # Ranks within a panel are dependent, so the test takes one from each, in rotation.
             picked = ranks[np.arange(len(ranks)), np.arange(len(ranks)) % ranks.shape[1]]
-            row["uniformity_p"] = (
-                stats.chisquare(_histogram(picked)).pvalue if (picked >= 0).all() else np.nan
-            )
+            row["uniformity_p"] = stats.chisquare(_histogram(picked)).pvalue
         return row
 
     def _notices(self) -> tuple[str, ...]:
