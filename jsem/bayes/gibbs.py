@@ -145,7 +145,7 @@ def step(key: Array, state: Matrix, posterior: Posterior) -> tuple[Matrix, Draw]
     state = factor.solve_upper(whitened + noise)
 
     def coefficients(coordinates: Matrix) -> Array:
-        return (posterior.least_squares + posterior.to_coefficients @ coordinates).to_array()[:, 0]
+        return (posterior.least_squares + posterior.to_coefficients @ coordinates).to_vector()
 
     mean = factor.solve_upper(whitened)
     return state, Draw(coefficients(state), precision.to_array(), coefficients(mean))

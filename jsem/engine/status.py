@@ -5,6 +5,8 @@ from enum import IntEnum
 import jax.numpy as jnp
 from jax import Array
 
+from jsem_kernels.fusion import computed_once
+
 
 class Status(IntEnum):
     """The code that each replicate carries. Its numbers are NaN unless it is `OK`."""
@@ -17,4 +19,4 @@ class Status(IntEnum):
 
 def status_of(regular: Array, finite: Array) -> Array:
     outcome = jnp.where(regular, jnp.where(finite, Status.OK, Status.NOT_FINITE), Status.SINGULAR)
-    return outcome.astype(jnp.int32)
+    return computed_once(outcome.astype(jnp.int32))

@@ -7,6 +7,7 @@ from jax import Array
 
 from jsem.engine.status import Status, status_of
 from jsem.linear.least_squares import Regression
+from jsem_kernels.fusion import computed_once
 from jsem_kernels.linalg import Matrix
 
 
@@ -48,21 +49,22 @@ def assemble(
     regular: Array | bool = True,
 ) -> Estimate:
     """The estimate at the given coordinates, with NaN throughout if any step failed."""
-    coefficients = covariance.vstack(
-        [fit.to_coefficients @ at for fit, at in zip(fits, coordinates, strict=True)]
-    )
-    std_errors = covariance.diagonal().map(jnp.sqrt)
+    parts = [fit.to_coefficients @ at for fit, at in zip(fits, coordinates, strict=True)]
+    # The status and the output both need these, and XLA would compute the output's copy
+    # unvectorised.
+    coefficients = covariance.vstack(parts).map(computed_once)
+    std_errors = covariance.diagonal().map(lambda variance: computed_once(jnp.sqrt(variance)))
     for fit in fits:
         regular = regular & fit.regular
     status = status_of(jnp.asarray(regular), jnp.isfinite((coefficients + std_errors).total()))
 
-    def checked(matrix: Matrix) -> Array:
-        return matrix.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan)).to_array()
+    def checked(matrix: Matrix) -> Matrix:
+        return matrix.map(lambda x: jnp.where(status == Status.OK, x, jnp.nan))
 
     return Estimate(
-        checked(coefficients)[:, 0],
-        checked(std_errors)[:, 0],
-        checked(covariance),
-        checked(error_covariance),
+        checked(coefficients).to_vector(),
+        checked(std_errors).to_vector(),
+        checked(covariance).to_array(),
+        checked(error_covariance).to_array(),
         status,
     )

@@ -108,8 +108,14 @@ def _classical(
     outcomes = []
     for estimator, critical in zip(estimators, critical_values, strict=True):
         fit = ESTIMATORS[estimator.method](layout, sample, small_sample=estimator.small_sample)
-        covered = jnp.abs(fit.coefficients - truth) <= critical * fit.std_errors
-        outcomes.append(Outcome(fit.coefficients, covered, fit.status))
+        # Entry by entry, because each is contiguous over the batch and the stacked vector is not.
+        covered = [
+            jnp.abs(estimate - true) <= quantile * error
+            for estimate, error, true, quantile in zip(
+                fit.coefficients, fit.std_errors, truth, critical, strict=True
+            )
+        ]
+        outcomes.append(Outcome(fit.coefficients, jnp.stack(covered), fit.status))
     return tuple(outcomes)
 
 

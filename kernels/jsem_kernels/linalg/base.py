@@ -44,6 +44,10 @@ class Matrix(ABC):
     def to_array(self) -> Array: ...
 
     @abstractmethod
+    def to_vector(self) -> Array:
+        """The first column, as a one-dimensional array."""
+
+    @abstractmethod
     def entry(self, row: int, column: int = 0) -> Array: ...
 
     @abstractmethod

@@ -47,6 +47,9 @@ class Dense(Matrix):
     def to_array(self) -> Array:
         return self.entries
 
+    def to_vector(self) -> Array:
+        return self.entries[:, 0]
+
     def entry(self, row: int, column: int = 0) -> Array:
         return self.entries[row, column]
 

@@ -117,8 +117,15 @@ class Unrolled(Matrix):
         return self._build(constant.shape, lambda *at: float(constant[at]))
 
     def to_array(self) -> Array:
-        flat = [self._scalar(entry) for entry in self.entries.flat]
-        return jnp.stack(flat).reshape(self.shape) if flat else jnp.zeros(self.shape, self.dtype)
+        if not self.entries.size:
+            return jnp.zeros(self.shape, self.dtype)
+        # Without a reshape, XLA can take a later slice straight from its entry.
+        return jnp.stack(
+            [jnp.stack([self._scalar(entry) for entry in row]) for row in self.entries]
+        )
+
+    def to_vector(self) -> Array:
+        return jnp.stack([self._scalar(entry) for entry in self.entries[:, 0]])
 
     def entry(self, row: int, column: int = 0) -> Array:
         return self._scalar(self.entries[row, column])
