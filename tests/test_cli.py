@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -148,6 +151,17 @@ def test_bad_files(command, folder, name, content, message):
 def test_bad_study_files(command, folder, old, new, message):
     (folder / "study.toml").write_text(STUDY.replace(old, new))
     assert message in command.refusal("study", "study.toml")
+
+
+def test_accents_match_in_either_spelling_and_print_on_an_ascii_terminal(folder):
+    (folder / "model.toml").write_text('equations.e = "q ~ caf\u00e9"', encoding="utf-8")
+    table = (folder / "data.csv").read_text().replace("wage", "cafe\u0301")
+    (folder / "data.csv").write_text(table, encoding="utf-8")
+    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    finished = subprocess.run(
+        [sys.executable, "-m", "jsem", *FIT, "ols"], env=environment, capture_output=True
+    )
+    assert rb"caf\xe9" in finished.stdout, finished.stderr
 
 
 def test_bad_arguments(command):

@@ -1,5 +1,6 @@
 """The `jsem` command. Commands import JAX only when they run, so that help is quick."""
 
+import io
 import os
 import sys
 import warnings
@@ -26,6 +27,9 @@ app.command(gb2.app)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # A name that the terminal cannot encode must not cost a finished run its output.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings():
             # Results carry the same words as a notice, which every command prints.

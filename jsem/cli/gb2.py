@@ -28,7 +28,7 @@ def fit(
     sample_size: float | None = None,
     chains: int = 4,
     warmup: int = 500,
-    draws: int = 1000,
+    draws: int = 2000,
     proposal: Literal["twisted", "bootstrap"] = "twisted",
     particles: int | None = None,
     quantile: Numbers = None,

@@ -245,7 +245,7 @@ def _cell_names(cells: pd.DataFrame) -> str:
 
 
 def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:
-    """Three measures to a table. A long panel shows each unit's last period."""
+    """Four measures to a table. A long panel shows each unit's last period."""
     if len(cells) > _MOST_ROWS_SHOWN:
         title += (
             f" (each unit's last period; the frames, JSON and saved tables hold all {len(cells):,})"
@@ -253,9 +253,9 @@ def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:
         cells = cells.groupby("unit", sort=False).tail(1)
     measures = [name for name in cells.columns if f"{name}_q05" in cells]
     sections = [text.paragraph(f"{title}: posterior medians and 90% bands")]
-    for start in range(0, len(measures), 3):
+    for start in range(0, len(measures), 4):
         shown = cells[["unit", "time"]].copy()
-        for name in measures[start : start + 3]:
+        for name in measures[start : start + 4]:
             centre, low, high = (
                 cells[name + end].map(lambda v: text.number(v, 4)) for end in ("", "_q05", "_q95")
             )

@@ -2,6 +2,7 @@
 
 import codecs
 import tomllib
+import unicodedata
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
@@ -28,7 +29,8 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8") from None
     if "\0" in text:
         raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8")
-    return text
+    # Some systems store an accent apart from its letter; both spellings are one name.
+    return unicodedata.normalize("NFC", text)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
