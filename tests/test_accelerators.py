@@ -1,4 +1,4 @@
-"""Every core function lowers for accelerators, in float32 and without host callbacks."""
+"""Every core function lowers for accelerators, in float32, without callbacks or LAPACK."""
 
 from functools import partial
 
@@ -59,8 +59,9 @@ def panel(key):
 )
 def test_lowers_for_cuda_and_tpu_and_keeps_float32(function):
     batched = jax.jit(lambda keys: jax.tree.leaves(jax.vmap(function)(keys)))
-    exported = jax.export.export(batched, platforms=["cuda", "tpu"])(
+    exported = jax.export.export(batched, platforms=["cpu", "cuda", "tpu"])(
         jax.random.split(jax.random.key(0))
     )
-    assert "callback" not in exported.mlir_module().replace("test_", "")
+    assert "callback" not in exported.mlir_module()
+    assert "@lapack" not in exported.mlir_module()
     assert {value.dtype.name for value in exported.out_avals} <= {"float32", "int32", "bool"}

@@ -12,6 +12,7 @@ the same e, is exact (the surrogate transition of Liu 2001, section 9.4.3).
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -27,6 +28,7 @@ from jsem.gb2.gaussian import (
 )
 from jsem.gb2.model import INTERCEPT, PHI, Form, Panel, Parameters, Prior
 from jsem_kernels import variates
+from jsem_kernels.linalg import Dense
 from jsem_kernels.linalg.stacked import identity_like
 from jsem_kernels.threefry import fold_in
 
@@ -151,9 +153,18 @@ def _explore(key: Array, log_target: Any, proposal: Proposal, start: Array) -> A
     """
     (size, members), dtype = start.shape, start.dtype
     jitter = 1 + 100 * jnp.finfo(dtype).eps ** 0.75 * identity_like(proposal.covariance)
-    root = jnp.linalg.cholesky(jnp.moveaxis(proposal.covariance * jitter, -1, 0))
-    centred = (start - proposal.mean).T[..., None]
-    whitened = lax.linalg.triangular_solve(root, centred, left_side=True, lower=True)[..., 0].T
+
+    @jax.vmap
+    def factorise(covariance: Array, gap: Array) -> tuple[Array, Array]:
+        upper = Dense(covariance).cholesky()
+        return upper.T.to_array(), upper.solve_upper(
+            Dense(gap[:, None]), transpose=True
+        ).to_vector()
+
+    root, whitened = factorise(
+        jnp.moveaxis(proposal.covariance * jitter, -1, 0), (start - proposal.mean).T
+    )
+    whitened = whitened.T
 
     # The first pass evaluates the start, so that the target is compiled once.
     shape = (_SURROGATE_STEPS + 1, members)

@@ -52,3 +52,14 @@ def test_stacked_inverse_root_inverts_the_cholesky_factor():
     assert_allclose(
         np.moveaxis(inverse, -1, 0), np.linalg.inv(np.linalg.cholesky(gram)), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("storage", [Unrolled, Dense])
+def test_smallest_eigenvalue_whatever_the_gap(storage):
+    gaps = np.r_[0, 10.0 ** -np.arange(1, 17)]
+    values = np.r_[[[0, 0, 0, 0], [0, 1e-9, 0.5, 1]], [[0.01, 0.01 + gap, 0.6, 1] for gap in gaps]]
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(4, 4))).Q
+    smallest = jax.jit(jax.vmap(lambda array: storage.from_array(array).smallest_eigenvalue()))
+    assert_allclose(
+        smallest(rotation * values[:, None] @ rotation.T), values[:, 0], rtol=0, atol=1e-14
+    )

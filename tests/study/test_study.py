@@ -75,6 +75,28 @@ def test_regressors_drawn_once_are_the_start_of_the_larger_sample():
     assert_within((small.T @ small)[1] / 10_000, [5, 34], np.array([0.03, 0.33]))
 
 
+def test_a_system_too_large_to_unroll_is_consistent_on_two_devices():
+    names = [f"x{index}" for index in range(7)]
+    first = dict(zip(["Intercept", "v", "w", *names[:2]], [1, 0.5, -1, 2, 1], strict=True))
+    coefficients = {"y": first, "v": dict.fromkeys(names[1:5], 1), "w": dict.fromkeys(names[4:], 1)}
+    equations = {
+        "y": "y ~ v + w + x0 + x1",
+        "v": "v ~ 0 + x1 + x2 + x3 + x4",
+        "w": "w ~ 0 + x4 + x5 + x6",
+    }
+    regressors = jsem.NormalRegressors(names, np.eye(7), redraw=True)
+    study = jsem.Study(
+        jsem.System(equations),
+        coefficients=coefficients,
+        scenarios=[scenario(error_covariance=np.eye(3) + 1, exogenous=regressors)],
+        sample_sizes=[1_000_000],
+        estimators=["2sls", "liml", "3sls"],
+    )
+    frame = study.run(replicates=8000).to_frame()
+    assert_within(frame["bias"], 0, frame["bias_mcse"])
+    assert_within(frame["coverage"], 0.95, frame["coverage_mcse"])
+
+
 def test_failed_replicates_are_counted_and_keep_their_place():
     """In float32 an instrument this weak, for a regressor this large, is singular now and then."""
     study = jsem.Study(

@@ -1,7 +1,7 @@
 """Small matrices that are fast under `vmap`.
 
 An algorithm is written once against `Matrix`. `matrix_type` picks the storage: one scalar for each
-entry while that is faster, and one array for `jnp.linalg` beyond.
+entry while that is faster, and one array beyond.
 """
 
 from jsem_kernels.linalg.base import Matrix

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 Index = int | slice | Sequence[int]
 
@@ -149,10 +149,24 @@ class Matrix(ABC):
         if self.shape[0] == 1:
             return self.entry(0, 0)
         if self.shape[0] > 2:
-            return jnp.linalg.eigvalsh(self.to_array())[0]
+            return (self * self._lowest_projector()).total()
         a, b, c = self.entry(0, 0), self.entry(0, 1), self.entry(1, 1)
         largest = (a + c + jnp.sqrt((a - c) ** 2 + 4 * b * b)) / 2
         return (a * c - b * b) / jnp.where(largest == 0, 1, largest)
+
+    def _lowest_projector(self) -> Self:
+        """vv' for the eigenvector v of the smallest eigenvalue, by squaring trace(A) I - A.
+
+        Each squaring halves the largest possible error in that eigenvalue, whatever the gaps.
+        """
+
+        def square(_: Array, matrix: Self) -> Self:
+            product = matrix.gram()
+            return (product * (1 / product.diagonal().total())).map(jnp.asarray)
+
+        trace = self.diagonal().total()
+        start = self.identity(self.shape[0]) - self * (1 / jnp.where(trace == 0, 1, trace))
+        return lax.fori_loop(0, jnp.finfo(self.dtype).nmant, square, start.map(jnp.asarray))
 
 
 def _keep_axis(index: Index) -> slice | np.ndarray:

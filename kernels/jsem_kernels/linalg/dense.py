@@ -1,4 +1,8 @@
-"""A matrix held as one array, and factorised by the platform's LAPACK or its equivalent."""
+"""A matrix held as one array, and factorised in a loop over its rows.
+
+The loops stand in for `jnp.linalg`. In jaxlib 0.10 its batched LAPACK calls wait on the thread pool
+that they run in, so on a CPU a few of them at once can deadlock.
+"""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -6,7 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jsem_kernels.linalg.base import Matrix
 
@@ -66,18 +70,36 @@ class Dense(Matrix):
         return self.T @ self
 
     def cholesky(self) -> Self:
-        return self._with(jnp.linalg.cholesky(self.entries, upper=True))
+        columns = jnp.arange(self.shape[1])
+
+        def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+            row = jnp.where(columns >= i, rest[i], 0) / jnp.sqrt(rest[i, i])
+            return rest - jnp.outer(row, row), row
+
+        return self._with(lax.scan(eliminate, self.entries, columns)[1])
 
     def r_factor(self) -> Self:
-        factor = jnp.linalg.qr(self.entries, mode="r")
-        factor *= jnp.where(jnp.diagonal(factor) < 0, -1, 1).astype(self.dtype)[:, None]
-        return self._with(jnp.pad(factor, ((0, self.shape[1] - len(factor)), (0, 0))))
+        """Modified Gram-Schmidt, as in `Unrolled`."""
+        columns, rank = jnp.arange(self.shape[1]), min(self.shape)
+
+        def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
+            products = (self._with(rest) @ self._with(rest[i][:, None])).to_vector()
+            norm = jnp.sqrt(jnp.where(products[i] == 0, 1, products[i]))
+            row = jnp.where(columns >= i, products, 0) / norm
+            return rest - jnp.outer(row, rest[i] / norm), row
+
+        factor = lax.scan(eliminate, self.entries.T, columns[:rank])[1]
+        return self._with(jnp.pad(factor, ((0, len(columns) - rank), (0, 0))))
 
     def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:
-        solution = jax.lax.linalg.triangular_solve(
-            self.entries, right.entries, left_side=True, transpose_a=transpose
-        )
-        return self._with(solution)
+        columns = self.entries if transpose else self.entries.T
+
+        def substitute(rest: Array, i: Array) -> tuple[Array, Array]:
+            row = rest[i] / columns[i, i]
+            return rest - jnp.outer(columns[i], row), row
+
+        order = jnp.arange(len(columns))
+        return self._with(lax.scan(substitute, right.entries, order, reverse=not transpose)[1])
 
     def __add__(self, other: Self) -> Self:
         return self._with(self.entries + other.entries)
