@@ -19,7 +19,7 @@ def std_errors(layout: Layout, unroll: bool, sample: linear.Sample) -> jax.Array
 
 def run() -> None:
     rows = []
-    for size in (2, 3, 4, 6):
+    for size in (2, 4, 6, 8):
         # Two equations of `size` coefficients, each with the other's outcome as a regressor.
         instruments = size + 1
         outcomes = (instruments, instruments + 1)

@@ -11,7 +11,9 @@ import pandas as pd
 from jsem.engine.precision import precision_scope
 from jsem.errors import InputError, require_number
 from jsem.gb2.distribution import GB2
+from jsem_kernels.beta import MAX_SHAPE
 
+MOST_OUT_OF_RANGE = 0.01
 _VALUES_PER_CALL = 2048
 _BAND = {"": 0.5, "_q05": 0.05, "_q95": 0.95}
 
@@ -33,6 +35,11 @@ class Cells:
     def __init__(self, labels: pd.DataFrame, draws: GB2) -> None:
         self.labels = labels[["unit", "time"]].reset_index(drop=True)
         self.draws = draws
+        shapes = np.array([draws.a, draws.p, draws.q])
+        in_range = ((shapes >= 1 / MAX_SHAPE) & (shapes <= MAX_SHAPE)).all(axis=0)
+        in_range &= (draws.b > 0) & np.isfinite(draws.b)
+        self._computable = np.where(in_range, draws, np.nan)
+        self._out_of_range = 1 - in_range.mean(axis=0)
 
     def median(self) -> pd.DataFrame:
         return self._band("median", GB2.quantile, 0.5)
@@ -76,7 +83,9 @@ class Cells:
     ) -> pd.DataFrame:
         """The median, mean, Gini and Theil index, and columns such as `quantile_0.9` on request.
 
-        `no_mean` is the posterior probability that the cell has no mean.
+        `no_mean` is the posterior probability that the cell has no mean, and `out_of_range` that
+        its shapes lie outside (1e-6, 1e6). Such draws cannot be evaluated and rank like those
+        without a mean; a cell with over 1% of them gets no figures.
         """
         frames = [self.median(), self.mean(), self.gini(), self.theil()]
         for measure, values in [
@@ -90,14 +99,16 @@ class Cells:
                 name = measure.__name__
                 names = {name + end: f"{name}_{value:.12g}{end}" for end in _BAND}
                 frames.append(measure(value).rename(columns=names))
-        no_mean = np.mean(self.draws.a * self.draws.q <= 1, axis=0)
+        no_mean = np.mean(self._computable[0] * self._computable[3] <= 1, axis=0)
         bands = [frame.drop(columns=["unit", "time"]) for frame in frames]
-        return pd.concat([self.labels, *bands], axis=1).assign(no_mean=no_mean)
+        return pd.concat([self.labels, *bands], axis=1).assign(
+            no_mean=no_mean, out_of_range=self._out_of_range
+        )
 
     def _band(
         self, name: str, measure: Callable[..., Any], *arguments: float, limit: float = np.inf
     ) -> pd.DataFrame:
-        flat = np.reshape(self.draws, (4, -1))
+        flat = self._computable.reshape(4, -1)
         padded = np.pad(flat, ((0, 0), (0, -flat.shape[1] % _VALUES_PER_CALL)), mode="edge")
         with precision_scope("float64"):
             parts = [
@@ -107,7 +118,7 @@ class Cells:
         values = np.concatenate(parts)[: flat.shape[1]].reshape(self.draws.a.shape)
         values = np.where(np.isnan(values), limit, values)
         figures = np.quantile(values, list(_BAND.values()), axis=0, method="nearest")
-        figures[np.isinf(figures)] = np.nan
+        figures[np.isinf(figures) | (self._out_of_range > MOST_OUT_OF_RANGE)] = np.nan
         return self.labels.assign(
             **{name + end: row for end, row in zip(_BAND, figures, strict=True)}
         )

@@ -26,9 +26,11 @@ def _pooled(values: np.ndarray) -> np.ndarray:
 
 def _as_cells(form: Form, labels: pd.DataFrame, states: np.ndarray, scale: float) -> Cells:
     """From log states of shape (draws, cells, D)."""
-    free = dict(zip(form.states, np.moveaxis(np.exp(states), -1, 0), strict=True))
-    a, b, p, q = (free.get(name, np.ones(states.shape[:2])) for name in STATES)
-    return Cells(labels, GB2._make([a, b * scale, p, q]))
+    # A diffuse forecast can overflow, and `Cells` counts the draws that do.
+    with np.errstate(over="ignore"):
+        free = dict(zip(form.states, np.moveaxis(np.exp(states), -1, 0), strict=True))
+        a, b, p, q = (free.get(name, np.ones(states.shape[:2])) for name in STATES)
+        return Cells(labels, GB2._make([a, b * scale, p, q]))
 
 
 def fitted_cells(form: Form, design: PanelDesign, draws: Draws) -> Cells:

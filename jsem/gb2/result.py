@@ -12,7 +12,7 @@ from jsem.engine.mixing import diagnose, mixing_problem
 from jsem.engine.progress import Stopwatch
 from jsem.errors import require_count, require_number
 from jsem.gb2 import figures
-from jsem.gb2.cells import Cells, require_fraction
+from jsem.gb2.cells import MOST_OUT_OF_RANGE, Cells, require_fraction
 from jsem.gb2.check import misfit, predictive_check
 from jsem.gb2.layout import PanelDesign
 from jsem.gb2.posterior import Draws, fitted_cells, forecast_cells, future_labels
@@ -95,7 +95,7 @@ class PanelFit(Result):
             *design._table.notices,
             self._mixing_problem,
             misfit(check),
-            self._missing_means(),
+            *_missing_figures(self._frame),
         )
         self.notices = tuple(filter(None, notices))
 
@@ -116,6 +116,7 @@ class PanelFit(Result):
             wider._frame = self.cells.to_frame(**measures).assign(**self._diagnostics)
         if forecast:
             wider._forecasts = self.forecast(forecast).to_frame(**measures)
+            wider.notices += _missing_figures(wider._forecasts)
         return wider
 
     def plot(self) -> "Figure":
@@ -162,16 +163,6 @@ class PanelFit(Result):
             f"The states of {len(stuck):,} cell(s) have not mixed: they were replaced in under "
             f"{_LOWEST_UPDATE_RATE:.0%} of sweeps ({_cell_names(stuck)}). Use the twisted "
             "proposal, with more particles or warm-up."
-        )
-
-    def _missing_means(self) -> str:
-        affected = self._frame[self._frame["mean_q95"].isna()]
-        if affected.empty:
-            return ""
-        return (
-            f"In {len(affected):,} cell(s) the posterior probability that aq <= 1 is 5% or more "
-            f"({_cell_names(affected)}). The mean, Gini and Theil index do not exist there, and "
-            "figures that fall on such draws are left empty."
         )
 
     def _sections(self) -> list[str]:
@@ -238,6 +229,23 @@ def require_measures(
     for name, values in fractions.items():
         for value in values:
             require_fraction(f"each of the {name}", value)
+
+
+def _missing_figures(cells: pd.DataFrame) -> tuple[str, ...]:
+    diffuse = cells["out_of_range"] > MOST_OUT_OF_RANGE
+    reasons = [
+        (
+            cells[cells["mean_q95"].isna() & ~diffuse],
+            "The mean, Gini and Theil index do not exist where aq <= 1. Figures that fall on such "
+            "draws are left empty",
+        ),
+        (cells[diffuse], "The shapes are too uncertain to evaluate, so no figures are given"),
+    ]
+    return tuple(
+        f"{reason}, in {len(affected):,} cell(s): {_cell_names(affected)}."
+        for affected, reason in reasons
+        if len(affected)
+    )
 
 
 def _cell_names(cells: pd.DataFrame) -> str:

@@ -102,6 +102,16 @@ def test_no_finite_figure_where_the_mean_does_not_exist():
     )
 
 
+def test_a_cell_with_shapes_beyond_the_kernel_gets_no_figures():
+    a, ones = np.full((200, 2), 2.0), np.ones((200, 2))
+    a[:1, 0] = a[:5, 1] = np.inf
+    frame = Cells(
+        pd.DataFrame({"unit": ["few", "many"], "time": 1}), GB2(a, ones, ones, ones)
+    ).to_frame()
+    assert_allclose(frame["out_of_range"], [0.005, 0.025])
+    assert_allclose(frame["median"], [1, np.nan])
+
+
 def test_numpyro_distribution_matches_its_special_cases():
     x = np.array([0.1, 1.0, 7.0])
     for ours, theirs in [
