@@ -15,7 +15,7 @@ from jsem.engine.mixing import FEWEST_DRAWS
 from jsem.engine.precision import Precision, precision_scope
 from jsem.engine.progress import progress_bar
 from jsem.engine.runner import Runner
-from jsem.errors import InputError, MixingWarning, require_choice, require_count
+from jsem.errors import InputError, MixingWarning, require_count
 from jsem.gb2 import sampler
 from jsem.gb2.layout import design
 from jsem.gb2.model import Form, Panel, Prior, reported
@@ -26,7 +26,7 @@ from jsem.system.columns import Table
 
 _SWEEPS_PER_CALL = 25
 _MOST_PATHS = 1000
-_DEFAULT_PARTICLES = {"twisted": 8, "bootstrap": 64}
+_BOOTSTRAP_PARTICLES = 64
 # Fewer sweeps cannot find the ridge that the twist needs.
 FEWEST_WARMUP = 40
 
@@ -38,10 +38,10 @@ class _Sweep(NamedTuple):
     info: sampler.Info
 
 
-def kernel_of(proposal: str, particles: int | None) -> sampler.Kernel:
-    require_choice("proposal", proposal, _DEFAULT_PARTICLES)
-    count = _DEFAULT_PARTICLES[proposal] if particles is None else particles
-    return sampler.Kernel(proposal, require_count("particles", count, 2, 100_000))  # type: ignore[arg-type]
+def kernel_of(proposal: Literal["twisted", "bootstrap"], particles: int | None) -> sampler.Kernel:
+    if particles is None:
+        particles = _BOOTSTRAP_PARTICLES if proposal == "bootstrap" else sampler.Kernel.particles
+    return sampler.Kernel(proposal, particles)
 
 
 def fit(

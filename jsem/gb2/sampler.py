@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jsem.errors import require_choice, require_count
 from jsem.gb2 import conjugate, joint, model, scoring
 from jsem.gb2.gaussian import Twist, condition
 from jsem.gb2.model import INTERCEPT, LOG_VARIANCE, PHI, Form, Panel, Parameters, Prior
@@ -30,10 +31,14 @@ _SHORTEST_MEMORY = 10
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Kernel:
-    """ "twisted" has the joint move. "bootstrap" is plain particle Gibbs, which hardly mixes."""
+    """The twisted filter with the joint move, or plain particle Gibbs, which hardly mixes."""
 
     proposal: Literal["twisted", "bootstrap"] = "twisted"
     particles: int = 8
+
+    def __post_init__(self) -> None:
+        require_choice("proposal", self.proposal, ("twisted", "bootstrap"))
+        require_count("particles", self.particles, minimum=2, maximum=100_000)
 
 
 class State(NamedTuple):

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jsem.system.layout import Layout
@@ -23,7 +22,6 @@ class Regression(NamedTuple):
     augmented: Matrix  # the R of (X y) on the leading rows, (k + 1, k + 1)
     basis: Matrix  # (leading rows, k)
     to_coefficients: Matrix  # from coordinates to coefficients in the layout's order, (k, k)
-    order: tuple[int, ...]  # the position in the layout's order of each column of X
     exogenous: int
     regular: Array
 
@@ -57,7 +55,6 @@ def _regression(
     root: Matrix, outcome: int, columns: tuple[int, ...], instruments: int, rows: int
 ) -> Regression:
     size = len(columns)
-    order = tuple(np.argsort(columns).tolist())
     x, y = root[:, sorted(columns)], root[:, outcome]
     augmented = root.block([[x, y]])[:rows, :].r_factor()
     factor = augmented[:size, :size]
@@ -66,8 +63,9 @@ def _regression(
         y=y,
         augmented=augmented,
         basis=factor.solve_upper(x[:rows, :].T, transpose=True).T,
-        to_coefficients=factor.invert_upper()[np.argsort(order).tolist(), :],
-        order=order,
+        to_coefficients=factor.invert_upper()[
+            [sorted(columns).index(column) for column in columns], :
+        ],
         exogenous=sum(column < instruments for column in columns),
         regular=has_full_rank(factor, x.T.row_squares()),
     )

@@ -30,7 +30,7 @@ class Population(NamedTuple):
             are the last instruments; (0, 0) if there are none.
         reduced_form: Pi, (K, M).
         error_root: A, (G, M), with zeros below the diagonal.
-        nobs: T, a scalar of at least K + G.
+        nobs: T, a scalar of at least K + G + 1.
     """
 
     fixed_root: Array

@@ -115,7 +115,7 @@ def _(size: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 def bartlett_factor(key: Array, degrees: Array, size: int, storage: type[M]) -> M:
-    """The upper triangular U for which U'U is Wishart(degrees, I); needs degrees > size - 1.
+    """The upper triangular U for which U'U is Wishart(degrees, I); needs degrees >= size + 1.
 
     U[i, i]^2 is chi-square with degrees - i degrees of freedom, and the entries above the diagonal
     are standard normal (Bartlett 1933).

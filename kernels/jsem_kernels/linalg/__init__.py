@@ -14,6 +14,6 @@ __all__ = ["UNROLL_LIMIT", "Dense", "Matrix", "Unrolled", "matrix_type"]
 UNROLL_LIMIT = 8
 
 
-def matrix_type(size: int, *, batched: bool = True) -> type[Matrix]:
-    """The faster storage for matrices with up to `size` rows. Unrolling pays only in a batch."""
-    return Unrolled if batched and size <= UNROLL_LIMIT else Dense
+def matrix_type(size: int) -> type[Matrix]:
+    """The storage for a batch of matrices with up to `size` rows."""
+    return Unrolled if size <= UNROLL_LIMIT else Dense
