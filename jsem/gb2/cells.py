@@ -35,9 +35,9 @@ class Cells:
     def __init__(self, labels: pd.DataFrame, draws: GB2) -> None:
         self.labels = labels[["unit", "time"]].reset_index(drop=True)
         self.draws = draws
-        shapes = np.array([draws.a, draws.p, draws.q])
+        shapes, scale = np.array([draws.a, draws.p, draws.q]), np.asarray(draws.b)
         in_range = ((shapes >= 1 / MAX_SHAPE) & (shapes <= MAX_SHAPE)).all(axis=0)
-        in_range &= (draws.b > 0) & np.isfinite(draws.b)
+        in_range &= (scale > 0) & np.isfinite(scale)
         self._computable = np.where(in_range, draws, np.nan)
         self._out_of_range = 1 - in_range.mean(axis=0)
 
