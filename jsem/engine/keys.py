@@ -10,12 +10,16 @@ from jax import Array
 from jsem.errors import require_count
 
 
+def require_seed(seed: object) -> int:
+    return require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+
+
 def named_key(seed: int, *names: str | int) -> Array:
     """The key of one named stream, such as (scenario, sample size).
 
     Hashing names, not positions, leaves a scenario's draws alone when others are added or moved.
     """
-    seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+    seed = require_seed(seed)
     digest = hashlib.sha256(json.dumps([seed, *names]).encode()).digest()
     words = jax.device_put(np.frombuffer(digest[:8], "<u4"))
     return jax.random.wrap_key_data(words, impl="threefry2x32")

@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsem_kernels.fusion import computed_once
@@ -20,3 +21,9 @@ class Status(IntEnum):
 def status_of(regular: Array, finite: Array) -> Array:
     outcome = jnp.where(regular, jnp.where(finite, Status.OK, Status.NOT_FINITE), Status.SINGULAR)
     return computed_once(outcome.astype(jnp.int32))
+
+
+def status_names(codes: np.ndarray) -> list[str]:
+    """The codes as results show them, such as "ok" and "singular"."""
+    names = {status.value: status.name.lower() for status in Status}
+    return [names[code] for code in codes.tolist()]

@@ -17,9 +17,7 @@ def update(
     theta = _coefficients(fold_in(key, 0), form, parameters, path, panel, prior)
 
     active = panel.active[:, None].astype(path.dtype)
-    residuals = (
-        path[1:] - theta[None, :, PHI] * path[:-1] - regression_mean(theta, panel.regressors)
-    )
+    residuals = _residuals(theta, path, panel)
     axes = 0 if form.own[LOG_VARIANCE] else (0, 2)
     squares, count = (v.sum(axes, keepdims=True)[0] for v in (active * residuals**2, active))
     shape = prior.sigma2_shape[:, None] + count / 2
@@ -37,6 +35,10 @@ def update(
     return Parameters(theta, scale / variates.gamma(fold_in(key, 2), shape))
 
 
+def _residuals(theta: Array, path: Array, panel: Panel) -> Array:
+    return path[1:] - theta[None, :, PHI] * path[:-1] - regression_mean(theta, panel.regressors)
+
+
 def _coefficients(
     key: Array, form: Form, parameters: Parameters, path: Array, panel: Panel, prior: Prior
 ) -> Array:
@@ -49,9 +51,7 @@ def _coefficients(
     uses = jnp.asarray(np.array(form.uses).T, dtype)
     regressors = jnp.swapaxes(panel.regressors, 0, 1)[:, :, None] * uses[:, None, :, None]
     design = jnp.concatenate([path[None, :-1], regressors]) * active[None]  # (1 + K, T, D, U)
-    residuals = (
-        path[1:] - theta[None, :, PHI] * path[:-1] - regression_mean(theta, panel.regressors)
-    )
+    residuals = _residuals(theta, path, panel)
     weight = jnp.exp(-theta[:, LOG_VARIANCE])
     precision = jnp.sum(design[:, None] * design[None], axis=2) * weight[None, None]
     shift = jnp.sum(design * residuals[None], axis=1) * weight[None]

@@ -28,7 +28,6 @@ if TYPE_CHECKING:
 
 LONGEST_FORECAST = 1000
 _LOWEST_UPDATE_RATE = 0.05
-_MOST_ROWS_SHOWN = 60
 _POOLING = {
     "pooled": "parameters shared by all units",
     "intercepts": "intercepts for each unit",
@@ -185,7 +184,7 @@ class PanelFit(Result):
             text.table(
                 text.whole(parameters, "ess", "ess_tail").fillna({"unit": ""}),
                 labels=3 if own.any() else 2,
-                most_rows=_MOST_ROWS_SHOWN,
+                most_rows=text.MOST_ROWS_SHOWN,
             ),
             *_cell_tables("Cells", self._frame),
         ]
@@ -254,7 +253,7 @@ def _cell_names(cells: pd.DataFrame) -> str:
 
 def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:
     """Four measures to a table. A long panel shows each unit's last period."""
-    if len(cells) > _MOST_ROWS_SHOWN:
+    if len(cells) > text.MOST_ROWS_SHOWN:
         title += (
             f" (each unit's last period; the frames, JSON and saved tables hold all {len(cells):,})"
         )
@@ -268,5 +267,5 @@ def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:
                 cells[name + end].map(lambda v: text.number(v, 4)) for end in ("", "_q05", "_q95")
             )
             shown[name] = centre + " [" + low + ", " + high + "]"
-        sections.append(text.table(shown, labels=2, most_rows=_MOST_ROWS_SHOWN))
+        sections.append(text.table(shown, labels=2, most_rows=text.MOST_ROWS_SHOWN))
     return sections

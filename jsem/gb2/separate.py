@@ -12,7 +12,7 @@ from scipy import stats
 from jsem.engine.devices import choose_devices, round_up
 from jsem.engine.precision import Precision, precision_scope
 from jsem.engine.runner import Runner
-from jsem.engine.status import Status
+from jsem.engine.status import Status, status_names
 from jsem.gb2.distribution import GB2
 from jsem.gb2.likelihood import TableEstimate, maximum_likelihood
 from jsem.gb2.model import Form, all_states
@@ -24,8 +24,6 @@ from jsem.system.columns import Table, as_frame
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_ROWS_SHOWN = 60
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,7 +49,7 @@ class TableFits(Result):
         return [
             f"Maximum likelihood ({self.distribution}): {len(shown):,} cell(s); "
             f"{self._sample_sizes}",
-            text.table(shown, labels=2, most_rows=_MOST_ROWS_SHOWN),
+            text.table(shown, labels=2, most_rows=text.MOST_ROWS_SHOWN),
         ]
 
     def _document(self) -> dict[str, Any]:
@@ -93,7 +91,7 @@ def fit_tables(
     ]
     degrees = np.array([len(cell.cuts) - len(form.states) for cell in table.cells])
     frame["deviance"], frame["p_value"] = deviance, stats.chi2.sf(deviance, degrees)
-    frame["status"] = [Status(code).name.lower() for code in status]
+    frame["status"] = status_names(status)
 
     notices = table.notices
     if failed := int((status != Status.OK).sum()):

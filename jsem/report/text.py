@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+MOST_ROWS_SHOWN = 60
 _WIDTH = 100
 
 

@@ -8,7 +8,7 @@ from scipy import stats
 
 from jsem.engine.mixing import diagnose
 from jsem.engine.progress import Stopwatch
-from jsem.engine.status import Status
+from jsem.engine.status import Status, status_names
 from jsem.errors import InputError
 from jsem.gb2.specification import Model
 from jsem.report import plots, text
@@ -50,9 +50,7 @@ class PanelStudyResult(Result):
                 f"{(~ok).sum()} of {len(ok)} replicates left the range of the arithmetic. Choose "
                 "true values and priors that keep the log states within about 10 of zero"
             )
-        self.diagnostics = pd.DataFrame(
-            {"status": [Status(code).name.lower() for code in results.status]}
-        )
+        self.diagnostics = pd.DataFrame({"status": status_names(results.status)})
         mixing = [diagnose(draws) for draws in results.draws[ok]]
         self.diagnostics.loc[ok, "rhat"] = [m.rhat.max() for m in mixing]
         self.diagnostics.loc[ok, "ess"] = [m.ess.min() for m in mixing]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jsem.engine.devices import choose_devices, round_up
-from jsem.engine.keys import named_key
+from jsem.engine.keys import named_key, require_seed
 from jsem.engine.precision import Precision, precision_scope
 from jsem.engine.progress import progress_bar
 from jsem.engine.replicates import run_replicates
@@ -66,7 +66,7 @@ class PanelStudy:
     ) -> None:
         self.model = model
         self.replicates = require_count("replicates", replicates, minimum=2)
-        self.seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+        self.seed = require_seed(seed)
         self._kernel = kernel_of(proposal, particles)
         blocks = math.ceil(RANK_DRAWS / require_count("chains", chains, maximum=10))
         thin = math.ceil(require_count("draws", draws) / blocks)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from jsem.engine.status import Status
+from jsem.engine.status import status_names
 from jsem.errors import require_choice
 from jsem.report import plots, text
 from jsem.report.result import Result
@@ -49,8 +49,7 @@ class StudyResult(Result):
 
     def status(self, scenario: str, n: int, estimator: str) -> pd.Series:
         """Every replicate's status: "ok", "singular" or "not_finite"."""
-        codes = pd.Series(self._outcome(scenario, n, estimator).status)
-        return codes.map({status.value: status.name.lower() for status in Status})
+        return pd.Series(status_names(self._outcome(scenario, n, estimator).status))
 
     def _outcome(self, scenario: str, n: int, estimator: str) -> Outcome:
         require_choice("scenario and sample size", (scenario, n), self._outcomes)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jsem.engine.devices import choose_devices
-from jsem.engine.keys import named_key
+from jsem.engine.keys import named_key, require_seed
 from jsem.engine.precision import Precision, precision_scope
 from jsem.engine.progress import progress_bar
 from jsem.engine.replicates import run_replicates
@@ -65,7 +65,7 @@ class Study:
         fewest_rows = len(system.instruments) + len(system.equations) + 1
         self.system = system
         self.replicates = require_count("replicates", replicates, minimum=2)
-        self.seed = require_count("seed", seed, minimum=0, maximum=2**63 - 1)
+        self.seed = require_seed(seed)
         self._coefficients = coefficients
         self._scenarios = _listed("scenarios", scenarios)
         self._sizes = [
