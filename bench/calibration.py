@@ -8,9 +8,9 @@ import pandas as pd
 
 import jsem
 from bench.timing import show
-from jsem.engine import runner
+from jsem.engine import batching
 from jsem.gb2 import smc
-from jsem.io.study_file import EXAMPLES
+from jsem.io.examples import EXAMPLES
 
 REPLICATES, LARGE_SAMPLE_REPLICATES = 1000, 100
 BOOTSTRAP = {"proposal": "bootstrap", "particles": 8, "sample_size": 10, "periods": 8}
@@ -50,11 +50,11 @@ def run() -> None:
         calibrate("bootstrap, Fisk", {"distribution": "fisk"}, **BOOTSTRAP),
     ]
     with mock.patch.object(smc, "ancestor_log_density", return_value=0.0):
-        runner._compile.cache_clear()
+        batching._compile.cache_clear()
         rows.append(
             calibrate("the same, ancestor weights broken", {"distribution": "fisk"}, **BOOTSTRAP)
         )
-    runner._compile.cache_clear()
+    batching._compile.cache_clear()
     large = jsem.read_panel_study("large-samples").run(replicates=LARGE_SAMPLE_REPLICATES)
     show(
         "Calibration, and coverage of 90% bands",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 import jsem
-from jsem.io.study_file import EXAMPLES
+from jsem.io.examples import EXAMPLES
 
 SYSTEM = jsem.System({"first": "y1 ~ 0 + y2 + x1", "second": "y2 ~ 0 + x1 + x2 + x3"})
 ERRORS = np.array([[1.0, -1], [-1, 4]])

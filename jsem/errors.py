@@ -2,8 +2,10 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
+from typing import Any
 
 
 class InputError(ValueError):
@@ -14,8 +16,27 @@ class MixingWarning(UserWarning):
     """The chains have not mixed, so the posterior summaries are not yet reliable."""
 
 
+class PrecisionWarning(UserWarning):
+    """float32 keeps too few digits for this problem."""
+
+
+class ReadingWarning(UserWarning):
+    """A file was read on a guess that is worth checking."""
+
+
+def printable(text: object) -> str:
+    """The text with control characters spelt out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
+
+
 def quoted(names: Iterable[object]) -> str:
     return ", ".join(repr(name) for name in names)
+
+
+def first_few(names: Sequence[str], total: int | None = None) -> str:
+    """Five of the names, and how many more there are."""
+    hidden = (len(names) if total is None else total) - 5
+    return ", ".join(names[:5]) + (f" and {hidden:,} more" if hidden > 0 else "")
 
 
 def suggest(name: object, known: Iterable[object]) -> str:
@@ -49,3 +70,51 @@ def require_number(what: str, value: object, *, positive: bool = False) -> float
     if positive and float(value) <= 0:
         raise InputError(f"{what} must be positive, not {value}")
     return float(value)
+
+
+def require_fraction(what: str, value: object) -> float:
+    if not 0 < (fraction := require_number(what, value)) < 1:
+        raise InputError(f"{what} must lie strictly between 0 and 1, not {value}")
+    return fraction
+
+
+def require_flag(what: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise InputError(f"{what} must be true or false, not {value!r}")
+    return value
+
+
+def require_table(where: str, value: object, keys: Iterable[object]) -> Mapping[Any, Any]:
+    """A mapping with none but these keys. None is an empty one."""
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise InputError(f"{where} must be a table of keys and values, not {value!r}")
+    keys = list(keys)
+    for key in value:
+        require_choice(f"key in {where}:", key, keys)
+    return value
+
+
+def require_list(what: str, values: object) -> list[Any]:
+    if isinstance(values, Iterable) and not isinstance(values, str | Mapping):
+        listed = list(values)
+        if listed:
+            return listed
+    raise InputError(f"{what} must be a list with at least one entry, not {values!r}")
+
+
+def require_distinct(what: str, values: Iterable[object]) -> None:
+    for value, count in Counter(values).most_common(1):
+        if count > 1:
+            raise InputError(f"the {what} {value!r} is used {count} times")
+
+
+def given_options(
+    method: str, options: Mapping[str, Any], allowed: Iterable[str]
+) -> dict[str, Any]:
+    """The options that were set, having refused those that the method would ignore."""
+    given = {k: value for k, value in options.items() if value is not None and value is not False}
+    for name in sorted(set(given) - set(allowed)):
+        raise InputError(f"the option {name!r} does not apply to the method {method!r}")
+    return given

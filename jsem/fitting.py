@@ -1,37 +1,30 @@
 """`jsem.fit`: one entry to every estimator of a linear system."""
 
+from collections.abc import Mapping
 from typing import Any
 
-from jsem.bayes.front import GibbsSettings, PosteriorFit, fit_gibbs
-from jsem.engine.precision import Precision, precision_scope
-from jsem.errors import InputError, require_choice
-from jsem.linear.front import ESTIMATORS, ClassicalFit, fit_classical
+from jsem.bayes import methods as bayesian
+from jsem.bayes.gibbs_fit import fit_gibbs
+from jsem.bayes.methods import Gibbs, ReducedRank
+from jsem.bayes.reduced_rank_fit import fit_reduced_rank
+from jsem.bayes.result import PosteriorFit
+from jsem.engine.job import Out, start_job
+from jsem.engine.keys import require_seed
+from jsem.engine.precision import Precision
+from jsem.errors import InputError, given_options, require_choice, require_count
+from jsem.linear import methods as classical
+from jsem.linear.front import ClassicalFit, fit_classical
+from jsem.linear.methods import Classical
+from jsem.linear.on_data import precision_notices, require_cluster
+from jsem.linear.sample import Cov
+from jsem.linear.structure import recursive_order
 from jsem.system.columns import Table, as_frame
 from jsem.system.design import broken_identities, reduce_frame, require_full_rank
-from jsem.system.identification import require_identified, require_triangular
+from jsem.system.identification import completed
 from jsem.system.system import System
 
-METHODS = (*ESTIMATORS, "gibbs")
-
-
-def require_estimable(system: System, method: str) -> None:
-    """Refuse a system that the method cannot estimate from any data."""
-    require_choice("method", method, METHODS)
-    if method != "ols":
-        require_identified(system)
-    if method == "gibbs":
-        require_triangular(system)
-
-
-def options_for(method: str, **options: Any) -> dict[str, Any]:
-    """The options that were given, having refused those that the method would ignore."""
-    given = {
-        key: value for key, value in options.items() if value is not None and value is not False
-    }
-    for name in given:
-        if (name == "small_sample") == (method == "gibbs"):
-            raise InputError(f"the option {name!r} does not apply to the method {method!r}")
-    return given
+METHODS = (*classical.METHODS, *bayesian.METHODS)
+_MOST_KEPT_NUMBERS = 10**9
 
 
 def fit(
@@ -39,9 +32,19 @@ def fit(
     data: Table,
     method: str,
     *,
-    cov: str = "unadjusted",
+    cov: Cov | None = None,
+    cluster: str | None = None,
     small_sample: bool = False,
+    k: float | None = None,
+    alpha: float | None = None,
+    components: int | None = None,
+    unscaled: bool = False,
+    max_iterations: int | None = None,
+    prior: str | None = None,
     prior_variance: float | None = None,
+    priors: Mapping[str, Any] | None = None,
+    general_volume: bool = False,
+    sampler: str | None = None,
     chains: int | None = None,
     warmup: int | None = None,
     draws: int | None = None,
@@ -49,53 +52,108 @@ def fit(
     devices: int | None = None,
     precision: Precision = "float64",
     progress: bool = True,
+    out: Out = None,
 ) -> ClassicalFit | PosteriorFit:
     """Estimate a system. A row that lacks any of its variables is dropped and reported.
 
+    An option that the method would ignore is refused. For "fiml" and the Bayesian methods, an
+    endogenous variable without an equation gets a regression on all instruments.
+
     Args:
         system: the model.
-        data: a data frame, or a dict of columns.
-        method: "ols", "2sls", "liml", "3sls" or "gibbs".
-        cov: the covariance of classical estimates: "unadjusted".
+        data: a pandas or polars frame, or a dict of columns.
+        method: "ols", "2sls", "liml", "fuller", "kclass", "sur", "isur", "3sls", "i3sls", "fiml",
+            "ridge", "pcr", "gibbs" or "reduced-rank".
+        cov: the covariance of classical estimates: "unadjusted" (default), "robust" or "cluster".
+        cluster: the column of clusters.
         small_sample: divide by T - k in place of T, and use t intervals.
-        prior_variance: for "gibbs", the variance of each coefficient's normal prior (100).
-        chains: for "gibbs", the number of chains (4).
+        k: for "kclass" (Nagar's) and "ridge" (that of Hoerl, Kennard and Baldwin).
+        alpha: Fuller's constant (1).
+        components: for "pcr" (those with 95% of the variance).
+        unscaled: for "ridge" and "pcr", keep the regressors' units.
+        max_iterations: for "isur" and "i3sls" (500) and "fiml" (100).
+        prior: for "reduced-rank": "diffuse" (default), "conjugate", "jeffreys" or "flat".
+        prior_variance: for "gibbs" and the conjugate prior, that of each coefficient (100).
+        priors: their `mean`, `variance`, `degrees` and `scale`, in place of the system's.
+        general_volume: for "reduced-rank", use the general volume element in the paper's models.
+        sampler: for "reduced-rank": "exact" (default), "svd-importance" or "svd-metropolis".
+        chains: of a sampler (4).
         warmup: for "gibbs", the sweeps that each chain discards (1,000).
-        draws: for "gibbs", the sweeps that each chain keeps (10,000).
-        seed: the seed of a sampler.
+        draws: that each chain keeps (10,000; 25,000 for "gibbs" with feedback).
+        seed: of a sampler.
         devices: how many of JAX's devices a sampler uses (all).
         precision: "float64" or "float32", for this call only.
         progress: whether a sampler shows a progress bar in a terminal or notebook.
+        out: a results folder. Gibbs chains save checkpoints there, and resume from them.
 
     Raises:
         InputError: naming the equation, column or row at fault.
+
+    Warns:
+        MixingWarning: if chains have not mixed.
+        PrecisionWarning: if float32 is not enough.
     """
-    require_estimable(system, method)
-    require_choice("cov", cov, ["unadjusted"])
-    options = options_for(
-        method,
-        small_sample=small_sample,
-        prior_variance=prior_variance,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-    )
-    design = reduce_frame(system, as_frame(data))
-    require_full_rank(system, design, instrumented=method != "ols")
-    notices = tuple(broken_identities(system, design))
-    with precision_scope(precision) as dtype:
-        if method in ESTIMATORS:
-            return fit_classical(
-                system, design, method, small_sample=small_sample, dtype=dtype, notices=notices
+    require_choice("method", method, METHODS)
+    options = {
+        "small_sample": small_sample,
+        "k": k,
+        "alpha": alpha,
+        "components": components,
+        "unscaled": unscaled,
+        "max_iterations": max_iterations,
+        "prior": prior,
+        "prior_variance": prior_variance,
+        "priors": priors,
+        "general_volume": general_volume,
+        "sampler": sampler,
+        "warmup": warmup,
+        "draws": draws,
+    }
+    if method == "fiml" or method in bayesian.METHODS:
+        system = completed(system)
+    chosen: Classical | Gibbs | ReducedRank
+    if method in classical.METHODS:
+        cov = cov or ("unadjusted" if cluster is None else "cluster")
+        chosen = Classical.of(system, method, options | {"cov": cov, "chains": chains})
+        require_cluster(chosen.convention, cluster)
+        request, steps = chosen.statement(), 0
+    else:
+        given_options(method, {"cov": cov != "unadjusted" and cov, "cluster": cluster}, ())
+        chains = require_count("chains", 4 if chains is None else chains, maximum=10_000)
+        if method == "gibbs":
+            # Equations that feed back are drawn in turn, and mix more slowly.
+            longer = recursive_order(system.layout) is None
+            chosen = Gibbs.of(system, options, warmup=1000, draws=25_000 if longer else 10_000)
+            steps = chosen.warmup + chosen.draws
+        else:
+            chosen, steps = ReducedRank.of(system, options, draws=10_000), 0
+        if chains * chosen.draws * sum(system.layout.sizes) > _MOST_KEPT_NUMBERS:
+            raise InputError(
+                f"{chains:,} chains of {chosen.draws:,} draws would keep more than "
+                f"{_MOST_KEPT_NUMBERS:,} numbers. Ask for fewer"
             )
-        return fit_gibbs(
-            system,
-            design,
-            chains=options.pop("chains", 4),
-            settings=GibbsSettings(**options),
-            seed=seed,
-            devices=devices,
-            progress=progress,
-            dtype=dtype,
-            notices=notices,
+        request = chosen.statement() | {"chains": chains, "seed": require_seed(seed)}
+
+    design = reduce_frame(system, as_frame(data), cluster)
+    with start_job(
+        lambda: {
+            "command": "fit",
+            "model": system._statement(),
+            "data": design.digest(),
+            **request,
+        },
+        out=out,
+        precision=precision,
+        devices=devices,
+        progress=progress and steps > 0,
+        steps=("Sweeps", steps),
+    ) as job:
+        if isinstance(chosen, Classical):
+            return job.finish(fit_classical(system, design, chosen, job.dtype))
+        require_full_rank(system, design, instrumented=True)
+        notices = (
+            *broken_identities(system, design),
+            *precision_notices(system.layout, design.root, design.nobs, job.dtype),
         )
+        sample: Any = fit_gibbs if isinstance(chosen, Gibbs) else fit_reduced_rank
+        return job.finish(sample(job, system, design, chosen, chains, seed, notices))

@@ -8,11 +8,11 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jsem
+from jsem.engine.batching import Runner
 from jsem.engine.chains import join_blocks, run_chains
 from jsem.engine.devices import choose_devices
 from jsem.engine.mixing import diagnose, mixing_problem
 from jsem.engine.replicates import run_replicates
-from jsem.engine.runner import Runner
 
 
 def test_replicates_follow_their_index_and_compile_once():

@@ -9,8 +9,8 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError
 
 from jsem import __version__
-from jsem.cli import fit, gb2, study
-from jsem.errors import InputError, MixingWarning
+from jsem.cli import bounds, examples, fit, gb2, study, systems
+from jsem.errors import InputError, MixingWarning, PrecisionWarning, ReadingWarning, printable
 
 _BAD_INPUT, _INTERRUPTED, _BROKEN_PIPE = 2, 130, 141
 
@@ -22,8 +22,13 @@ app = App(
     suppress_keyboard_interrupt=False,
 )
 app.command(fit.fit)
+app.command(systems.diagnose)
+app.command(systems.compare)
+app.command(systems.reduced_form)
 app.command(study.study)
 app.command(gb2.app)
+app.command(bounds.app)
+app.command(examples.examples)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -34,9 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             # Results carry the same words as a notice, which every command prints.
             warnings.simplefilter("ignore", MixingWarning)
+            warnings.simplefilter("ignore", PrecisionWarning)
+            warnings.simplefilter("always", ReadingWarning)
+            warnings.showwarning = _show_warning
             app(arguments, exit_on_error=False, print_error=False)
     except (InputError, CycloptsError) as error:
-        print(f"jsem: error: {error}", file=sys.stderr)
+        print("jsem: error:", *map(printable, str(error).splitlines()), file=sys.stderr)
         return _BAD_INPUT
     except KeyboardInterrupt:
         print("jsem: interrupted", file=sys.stderr)
@@ -46,3 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return _BROKEN_PIPE
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"jsem: warning: {printable(message)}", file=sys.stderr)

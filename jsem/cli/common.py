@@ -1,32 +1,34 @@
-"""The options that every command takes, and what they do."""
+"""The options that several commands take, and what they do."""
 
 import os
 import sys
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from cyclopts import Parameter
+from cyclopts import Group, Parameter
 
-from jsem.errors import require_count
+from jsem.cli import runtime
+from jsem.errors import InputError, printable
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jsem.report.result import Result
 
 Flag = Annotated[bool, Parameter(negative=())]
+Words = Annotated[list[str] | None, Parameter(negative=(), consume_multiple=True)]
 
-_MOST_DEVICES = 1024
 
-
-@Parameter(name="*")
+@Parameter(name="*", group=Group("Output and devices", sort_key=2))
 @dataclass(frozen=True, kw_only=True)
 class Common:
     json: Flag = False
     """Print one JSON document, and everything else on standard error."""
+    latex: Flag = False
+    """Print the main table as LaTeX."""
     out: Path | None = None
-    """A folder for the summary, JSON, CSV tables and plots."""
+    """A folder for the results. The same command again resumes from its checkpoints."""
     devices: int | None = None
     """How many devices to use. By default all accelerators, or else all CPU cores."""
     precision: Literal["float64", "float32"] = "float64"
@@ -34,40 +36,83 @@ class Common:
 
     @property
     def engine(self) -> dict[str, Any]:
-        return {"devices": self.devices, "precision": self.precision}
+        return {"devices": self.devices, "precision": self.precision, "out": self.out}
 
-    def start_jax(self) -> None:
-        """Make each core a device, since XLA runs small kernels on one core only."""
-        import jax
+    def start(self, cluster: "Cluster | None" = None) -> None:
+        if self.json and self.latex:
+            raise InputError("--json and --latex both print the result; choose one")
+        runtime.configure(self.devices)
+        if cluster is not None and cluster != Cluster():
+            if self.out is None:
+                raise InputError(
+                    "several processes need --out, a folder that all of them can write to"
+                )
+            runtime.join(cluster.coordinator, cluster.processes, cluster.process_id)
 
-        if self.devices is not None:
-            require_count("devices", self.devices, maximum=_MOST_DEVICES)
-        cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
-        if self.devices is not None or jax.config.values["jax_num_cpu_devices"] < 0:
-            # When `main` is called from a program that has used JAX, its devices stay as they are.
-            with suppress(RuntimeError):
-                jax.config.update("jax_num_cpu_devices", self.devices or cores)
+    def deliver(self, result: "Result") -> None:
+        from jsem.engine.folder import to_json
+        from jsem.engine.processes import Processes
 
-    def deliver(self, compute: Callable[[], "Result"], request: dict[str, Any]) -> None:
-        """Compute, print and save. `request` holds everything that the numbers depend on."""
-        from jsem.io import results
-        from jsem.report.text import printable
-
-        request = {**request, "precision": self.precision}
+        if Processes.running().rank > 0:
+            return
+        if self.json or self.latex:
+            print(to_json(result.to_dict()) if self.json else result.to_latex(), end="", flush=True)
+            for notice in result.notices:
+                print(f"jsem: warning: {printable(notice)}", file=sys.stderr)
+        else:
+            print(result.summary(), flush=True)
         if self.out is not None:
-            results.require_usable(self.out, request)
-        result = compute()
-        try:
-            if self.json:
-                print(results.to_json(result.to_dict()), end="", flush=True)
-                for notice in result.notices:
-                    print(f"jsem: warning: {printable(notice)}", file=sys.stderr)
-            else:
-                print(result.summary(), flush=True)
-        finally:
-            if self.out is not None:
-                results.save(self.out, request, result)
-                print(f"Saved in {self.out}", file=sys.stderr)
+            print(f"Saved in {printable(os.fspath(self.out))}", file=sys.stderr)
 
 
-DEFAULTS = Common()
+@Parameter(name="*", group=Group("Reading the data", sort_key=1))
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    encoding: str | None = None
+    """Of a text file that is not Unicode, such as cp1250."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, for a file whose numbers do not show it."""
+    sheet: str | None = None
+    """Of an Excel workbook with several."""
+
+    def table(self, path: Path) -> "pd.DataFrame":
+        from jsem.io.tables import read_table
+
+        marks: dict[Any, Any] = {"point": ".", "comma": ",", None: None}
+        return read_table(
+            path, encoding=self.encoding, decimal=marks[self.decimal], sheet=self.sheet
+        )
+
+
+@Parameter(name="*", group=Group("Several hosts", sort_key=3))
+@dataclass(frozen=True, kw_only=True)
+class Cluster:
+    distributed: Flag = False
+    """Join the other processes of a SLURM or Open MPI job."""
+    coordinator: str | None = None
+    """HOST:PORT of process 0, to join processes without a scheduler."""
+    processes: int | None = None
+    """With --coordinator, how many there are."""
+    process_id: int | None = None
+    """With --coordinator, which one this is, from 0."""
+
+
+@Parameter(name="*")
+@dataclass(frozen=True, kw_only=True)
+class Replicates:
+    replicates: int | None = None
+    """In place of the file's number. With --out, a larger number extends a finished study."""
+    chunk: int | None = None
+    """Replicates in one device call. It changes speed and memory, not results."""
+    seed: int | None = None
+    """In place of the file's."""
+
+
+COMMON, READING, CLUSTER, REPLICATES = Common(), Reading(), Cluster(), Replicates()
+
+
+def split_commas(words: list[str] | None) -> list[str]:
+    """`a,b` and `a b` are the same list. Several words are taken as they are, commas and all."""
+    if words is None or len(words) != 1:
+        return words or []
+    return [word.strip() for word in words[0].split(",")]

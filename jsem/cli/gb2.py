@@ -1,12 +1,22 @@
 """`jsem gb2`: the income panel."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from cyclopts import App, Parameter
 
-from jsem.cli.common import DEFAULTS, Common, Flag
-from jsem.cli.study import run_study
+import jsem
+from jsem.cli.common import (
+    CLUSTER,
+    COMMON,
+    READING,
+    REPLICATES,
+    Cluster,
+    Common,
+    Flag,
+    Reading,
+    Replicates,
+)
 
 app = App(name="gb2", help="Income distributions from bracket counts: the GB2 state-space panel.")
 
@@ -37,12 +47,14 @@ def fit(
     poverty_line: Numbers = None,
     forecast: int = 0,
     seed: int = 0,
-    common: Common = DEFAULTS,
+    reading: Reading = READING,
+    common: Common = COMMON,
+    hosts: Cluster = CLUSTER,
 ) -> None:
     """Sample the panel's posterior by particle Gibbs with ancestor sampling.
 
     Args:
-        data: A bracket table: unit, time, lower, upper, and count or share.
+        data: A bracket table: unit, time, lower, upper, and count or share; or a wide one.
         model: A model file (TOML) with regressors and priors.
         covariates: A table of regressors, keyed by unit, time or both.
         pooling: What units share: all parameters (the default), all but intercepts, or none.
@@ -62,50 +74,34 @@ def fit(
         forecast: Forecast this many periods after each unit's last.
         seed: The seed.
     """
-    common.start_jax()
-    from jsem import gb2
-    from jsem.gb2.result import require_measures
+    common.start(hosts)
     from jsem.io.panel_file import read_panel_model
-    from jsem.io.results import digest
-    from jsem.io.tables import read_table
 
     specification = read_panel_model(
         model, pooling=pooling, distribution=distribution, hierarchical=hierarchical or None
     )
-    table = read_table(data)
-    inputs: dict[str, Any] = {
-        "covariates": None if covariates is None else read_table(covariates),
-        "scale": scale,
-        "sample_size": sample_size,
-    }
-    options: dict[str, Any] = {
-        "chains": chains,
-        "warmup": warmup,
-        "draws": draws,
-        "proposal": proposal,
-        "particles": particles,
-        "seed": seed,
-    }
-    measures: dict[str, Any] = {
-        "quantiles": quantile or [],
-        "lorenz": lorenz or [],
-        "top_shares": top_share or [],
-        "poverty_lines": poverty_line or [],
-        "forecast": forecast,
-    }
-    require_measures(gb2.design(table, specification, **inputs), **measures)
-    common.deliver(
-        lambda: gb2.fit(table, specification, **inputs, **options, **common.engine).with_measures(
-            **measures
-        ),
-        {
-            "command": "gb2 fit",
-            "model": digest(specification),
-            "data": digest([table, inputs]),
-            **options,
-            **measures,
+    result = jsem.gb2.fit(
+        reading.table(data),
+        specification,
+        covariates=None if covariates is None else reading.table(covariates),
+        scale=scale,
+        sample_size=sample_size,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        proposal=proposal,
+        particles=particles,
+        measures={
+            "quantiles": quantile or [],
+            "lorenz": lorenz or [],
+            "top_shares": top_share or [],
+            "poverty_lines": poverty_line or [],
+            "forecast": forecast,
         },
+        seed=seed,
+        **common.engine,
     )
+    common.deliver(result)
 
 
 @app.command
@@ -115,26 +111,19 @@ def tables(
     *,
     distribution: Distribution = "gb2",
     sample_size: float | None = None,
-    common: Common = DEFAULTS,
+    reading: Reading = READING,
+    common: Common = COMMON,
 ) -> None:
     """Fit each cell on its own by maximum likelihood.
 
     Args:
-        data: A bracket table: unit, time, lower, upper, and count or share.
+        data: A bracket table: unit, time, lower, upper, and count or share; or a wide one.
         distribution: The GB2 or one of its special cases.
         sample_size: The total to which every cell is rescaled.
     """
-    common.start_jax()
-    from jsem.gb2 import fit_tables
-    from jsem.io.results import digest
-    from jsem.io.tables import read_table
-
-    table = read_table(data)
-    options: dict[str, Any] = {"distribution": distribution, "sample_size": sample_size}
-    common.deliver(
-        lambda: fit_tables(table, **options, **common.engine),
-        {"command": "gb2 tables", "data": digest(table), **options},
-    )
+    common.start()
+    options = {"distribution": distribution, "sample_size": sample_size, **common.engine}
+    common.deliver(jsem.gb2.fit_tables(reading.table(data), **options))
 
 
 @app.command
@@ -142,20 +131,14 @@ def study(
     design: str,
     /,
     *,
-    replicates: int | None = None,
-    chunk: int | None = None,
-    seed: int | None = None,
-    common: Common = DEFAULTS,
+    size: Replicates = REPLICATES,
+    common: Common = COMMON,
+    hosts: Cluster = CLUSTER,
 ) -> None:
     """Simulate many panels and fit each, to measure bias, coverage and calibration.
 
     Args:
         design: A study file (TOML), or the name of a bundled study: large-samples or calibration.
-        replicates: Panels, in place of the file's number.
-        chunk: Panels in one device call. It changes speed and memory, not results.
-        seed: The seed, in place of the file's.
     """
-    common.start_jax()
-    from jsem.io.panel_file import read_panel_study
-
-    run_study("gb2 study", read_panel_study(design), replicates, chunk, seed, common)
+    common.start(hosts)
+    common.deliver(jsem.read_panel_study(design).run(**vars(size), **common.engine))

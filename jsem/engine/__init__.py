@@ -1,1 +1,1 @@
-"""Runs pure functions over replicates or chains: keys, chunks, devices, precision and progress."""
+"""Runs pure functions over replicates or chains: keys, chunks, devices and checkpoints."""

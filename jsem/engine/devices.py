@@ -1,14 +1,18 @@
 """Which devices run a job, and how much of it goes into one call."""
 
 import math
+import os
+from contextlib import suppress
 
 import jax
 
 from jsem.errors import InputError, require_count
 
 # A CPU is fastest while a chunk's vectors stay in its cache; an accelerator needs many more.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 2048, 131_072
+_CPU_CHUNK, _ACCELERATOR_FACTOR = 2048, 64
 _VECTOR_WIDTH = 8
+# A scheduler may grant far less than the machine has, and larger chunks gain nothing on a CPU.
+_CPU_BYTES = 2**28
 
 Devices = tuple[jax.Device, ...]
 
@@ -25,13 +29,38 @@ def choose_devices(count: int | None) -> Devices:
     return available[:count]
 
 
-def chunk_size(replicates: int, devices: Devices, requested: int | None) -> int:
+def chunk_size(
+    replicates: int, devices: Devices, requested: int | None, cpu_chunk: int | None = None
+) -> int:
     """Replicates for each call: a multiple of the device count, with little left over."""
     if requested is not None:
         return round_up(min(require_count("chunk", requested), replicates), len(devices))
-    largest = len(devices) * (_CPU_CHUNK if devices[0].platform == "cpu" else _ACCELERATOR_CHUNK)
-    calls = math.ceil(replicates / largest)
-    return round_up(math.ceil(replicates / calls), len(devices) * _VECTOR_WIDTH)
+    each = lanes(devices[0], cpu_chunk or _CPU_CHUNK)
+    calls = math.ceil(replicates / (each * len(devices)))
+    return round_up(
+        math.ceil(replicates / calls), len(devices) * (1 if cpu_chunk else _VECTOR_WIDTH)
+    )
+
+
+def lanes(device: jax.Device, on_cpu: int) -> int:
+    """How many to work on at once, from the number that suits a CPU's cache."""
+    return on_cpu if device.platform == "cpu" else on_cpu * _ACCELERATOR_FACTOR
+
+
+def memory_budget(device: jax.Device) -> int:
+    """The bytes that one chunk may take on a device: on an accelerator, half of what is free."""
+    statistics = device.memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) // 2
+    # Free pages leave out the page cache, so a small share of all pages stands in for them.
+    return int(min(_CPU_BYTES, installed_memory() / (8 * jax.local_device_count())))
+
+
+def installed_memory() -> float:
+    """In bytes; infinite where the system does not say."""
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return math.inf
 
 
 def round_up(count: int, multiple: int) -> int:

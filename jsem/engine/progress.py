@@ -12,10 +12,10 @@ Advance = Callable[[int], None]
 
 
 @contextmanager
-def progress_bar(description: str, total: int, *, show: bool) -> Iterator[Advance]:
+def progress_bar(description: str, total: int) -> Iterator[Advance]:
     """A bar on standard error, drawn only where that is a terminal or a notebook."""
     console = Console(stderr=True)
-    visible = show and (console.is_terminal or console.is_jupyter)
+    visible = console.is_terminal or console.is_jupyter
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=console, transient=True, disable=not visible) as bar:
         task = bar.add_task(description, total=total)

@@ -1,6 +1,7 @@
 """How a replicate ended."""
 
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,9 +19,10 @@ class Status(IntEnum):
     NOT_CONVERGED = 3
 
 
-def status_of(regular: Array, finite: Array) -> Array:
-    outcome = jnp.where(regular, jnp.where(finite, Status.OK, Status.NOT_FINITE), Status.SINGULAR)
-    return computed_once(outcome.astype(jnp.int32))
+def status_of(regular: Any, finite: Any, converged: Any = True, *, xp: Any = jnp) -> Array:
+    outcome = xp.where(finite, xp.where(converged, 0, Status.NOT_CONVERGED), Status.NOT_FINITE)
+    outcome = xp.where(regular, outcome, Status.SINGULAR).astype(np.int8)
+    return outcome if xp is np else computed_once(outcome)
 
 
 def status_names(codes: np.ndarray) -> list[str]:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jsem.engine.precision import precision_scope
-from jsem.errors import InputError, require_number
+from jsem.errors import require_fraction, require_number
 from jsem.gb2.distribution import GB2
 from jsem_kernels.beta import MAX_SHAPE
 
@@ -122,9 +122,3 @@ class Cells:
         return self.labels.assign(
             **{name + end: row for end, row in zip(_BAND, figures, strict=True)}
         )
-
-
-def require_fraction(what: str, value: float) -> float:
-    if not 0 < require_number(what, value) < 1:
-        raise InputError(f"{what} must lie strictly between 0 and 1, not {value}")
-    return float(value)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from jsem.errors import InputError, suggest
 from jsem.gb2.table import unit_names, whole_times
-from jsem.system.columns import numeric_column, row_name
+from jsem.system.columns import has_column, numeric_column, row_name
 from jsem.system.formula import INTERCEPT
 
 
@@ -21,14 +21,14 @@ class Covariates:
         for term in terms:
             if term in (INTERCEPT, "time"):
                 continue
-            holders = [frame for frame in sources if term in frame]
+            holders = [frame for frame in sources if has_column(frame, term)]
             if not holders:
                 known = [name for frame in sources for name in frame.columns]
                 raise InputError(f"no table has the regressor {term!r}. {suggest(term, known)}")
             if len(holders) > 1:
                 raise InputError(f"both tables have the regressor {term!r}; keep it in one")
             self._values[term] = _by_key(holders[0], term)
-        if second is not None and not any(term in second for term in self._values):
+        if second is not None and not any(has_column(second, term) for term in self._values):
             raise InputError(
                 "a table of covariates is given, but the model's regressors use none of it"
             )
@@ -57,7 +57,11 @@ class Covariates:
 def _by_key(frame: pd.DataFrame, term: str) -> pd.Series:
     user = "a table of covariates"
     readers = {"unit": unit_names, "time": whole_times}
-    keys = [pd.Series(read(frame, user), name=key) for key, read in readers.items() if key in frame]
+    keys = [
+        pd.Series(read(frame, user), name=key)
+        for key, read in readers.items()
+        if has_column(frame, key)
+    ]
     if not keys:
         raise InputError(f"{user} needs a column 'unit', a column 'time', or both")
     values = pd.Series(numeric_column(frame, term, user), name="value")

@@ -2,29 +2,32 @@
 
 import math
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jax import Array
 
-from jsem.engine.chains import join_blocks, run_chains
-from jsem.engine.devices import choose_devices
-from jsem.engine.keys import named_key
+from jsem.engine.chains import Chains, run_chains
+from jsem.engine.folder import digest
+from jsem.engine.job import Out, start_job
+from jsem.engine.keys import named_key, require_seed
 from jsem.engine.mixing import FEWEST_DRAWS
-from jsem.engine.precision import Precision, precision_scope
-from jsem.engine.progress import progress_bar
-from jsem.engine.runner import Runner
-from jsem.errors import InputError, MixingWarning, require_count
+from jsem.engine.precision import Precision, warn_of_precision
+from jsem.errors import InputError, MixingWarning, require_count, require_table
 from jsem.gb2 import sampler
 from jsem.gb2.layout import design
 from jsem.gb2.model import Form, Panel, Prior, reported
 from jsem.gb2.posterior import Draws
-from jsem.gb2.result import PanelFit
+from jsem.gb2.result import PanelFit, require_measures
 from jsem.gb2.specification import Model
 from jsem.system.columns import Table
 
-_SWEEPS_PER_CALL = 25
+_SWEEPS_PER_CALL, _SWEEPS_PER_CHECKPOINT = 25, 100
+_MEASURES = ("quantiles", "lorenz", "top_shares", "poverty_lines", "forecast")
+# A log likelihood is rounded by about eps times the count, which then biases acceptance.
+_LARGEST_FLOAT32_COUNT = 1e6
 _MOST_PATHS = 1000
 _BOOTSTRAP_PARTICLES = 64
 # Fewer sweeps cannot find the ridge that the twist needs.
@@ -56,10 +59,12 @@ def fit(
     draws: int = 2000,
     proposal: Literal["twisted", "bootstrap"] = "twisted",
     particles: int | None = None,
+    measures: Mapping[str, Any] | None = None,
     seed: int = 0,
     devices: int | None = None,
     precision: Precision = "float64",
     progress: bool = True,
+    out: Out = None,
 ) -> PanelFit:
     """Sample the posterior of a GB2 panel by particle Gibbs with ancestor sampling.
 
@@ -75,10 +80,12 @@ def fit(
         draws: the sweeps that each chain keeps. At most 1,000 of the paths are kept, evenly spaced.
         proposal: "twisted", or "bootstrap" for plain particle Gibbs, which hardly mixes.
         particles: for each unit (8 if twisted, else 64).
+        measures: the arguments of the result's `with_measures`, checked before sampling.
         seed: fixes the draws.
         devices: how many of JAX's devices to use (all).
         precision: "float64" or "float32", for this call only.
         progress: whether to show a progress bar in a terminal or notebook.
+        out: a results folder. The chains save checkpoints there, and resume from them.
 
     Raises:
         InputError: naming the cell, column or row at fault.
@@ -91,32 +98,60 @@ def fit(
     require_count("warmup", warmup, FEWEST_WARMUP, 10**9)
     require_count("draws", draws, FEWEST_DRAWS, 10**9)
     laid_out = design(data, model, covariates=covariates, scale=scale, sample_size=sample_size)
-    with (
-        precision_scope(precision) as dtype,
-        progress_bar("Sweeps", warmup + draws, show=progress) as advance,
-    ):
-        runner = Runner(choose_devices(devices)[:chains], advance)
-        blocks = run_chains(
-            runner,
+    measures = require_table("measures", measures, _MEASURES)
+    require_measures(laid_out, **measures)
+    lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": require_seed(seed)}
+
+    def request() -> dict[str, Any]:
+        data = digest(*laid_out.panel, laid_out.units, laid_out.cells["time"], [laid_out.scale])
+        return {
+            "command": "gb2 fit",
+            "model": model._statement(),
+            "data": data,
+            **vars(kernel),
+            **lengths,
+        }
+
+    steps, thin = ("Sweeps", warmup + draws), min(math.ceil(chains * draws / _MOST_PATHS), draws)
+    with start_job(
+        request, out=out, precision=precision, devices=devices, progress=progress, steps=steps
+    ) as job:
+        rounding = precision_notices(laid_out.panel.counts.sum(axis=1).max(), job.dtype)
+        kept = run_chains(
+            job,
             _start,
             _sweep,
             named_key(seed, "gb2"),
             np.int32(warmup),
             model.form,
             kernel,
-            laid_out.panel_as(dtype),
-            model.prior(dtype),
-            chains=chains,
-            warmup=warmup,
-            draws=draws,
-            block=_SWEEPS_PER_CALL,
+            laid_out.panel_as(job.dtype),
+            model.prior(job.dtype),
+            chains=Chains(chains, warmup, draws, _SWEEPS_PER_CALL, _SWEEPS_PER_CHECKPOINT),
+            keep=partial(_keep, thin),
         )
-        kept = _collect(blocks, thin=min(math.ceil(chains * draws / _MOST_PATHS), draws))
-    with runner.stopwatch.phase("summarise"):
-        result = PanelFit(model, laid_out, kernel, kept, warmup, seed, runner.stopwatch)
-    if result._mixing_problem:
-        warnings.warn(result._mixing_problem, MixingWarning, stacklevel=2)
-    return result
+        updated, accepted = (
+            kept[k].sum(axis=(0, 1)) / (chains * draws) for k in ("updated", "accepted")
+        )
+        posterior = Draws(
+            kept["parameters"], kept["theta"], kept["paths"], thin, updated, float(accepted)
+        )
+        with job.stopwatch.phase("summarise"):
+            result = PanelFit(model, laid_out, kernel, posterior, warmup, seed, job.stopwatch)
+            result = result.with_measures(**measures)
+        result.notices += rounding + job.notices()
+        if result._mixing_problem:
+            warnings.warn(result._mixing_problem, MixingWarning, stacklevel=2)
+        return job.finish(result)
+
+
+def precision_notices(largest_count: float, dtype: np.dtype) -> tuple[str, ...]:
+    if dtype != np.float32 or largest_count <= _LARGEST_FLOAT32_COUNT:
+        return ()
+    return warn_of_precision(
+        f"A cell holds {largest_count:,.0f} incomes, and float32 cannot resolve the likelihood of "
+        f"more than {_LARGEST_FLOAT32_COUNT:,.0f}. Use float64."
+    )
 
 
 def _start(key: Array, _: Array, form: Form, __: Any, panel: Panel, prior: Prior) -> sampler.State:
@@ -130,20 +165,18 @@ def _sweep(
     return state, _Sweep(reported(form, state.parameters), state.parameters.theta, state.path, info)
 
 
-def _collect(blocks: Iterable[_Sweep], thin: int) -> Draws:
-    """Keep every sweep's parameters and every `thin`-th path, and add up the diagnostics."""
-    updated: Any = 0.0
-    kept, accepted, done = [], 0.0, 0
-    for parameters, theta, paths, info in blocks:
-        if not (np.isfinite(parameters).all() and np.isfinite(paths).all()):
-            raise InputError(
-                f"the sampler left the range of {paths.dtype}, so these data say too little about "
-                "the model. Use tighter priors, a distribution with fewer shapes, or float64"
-            )
-        every = np.s_[:, -done % thin :: thin]
-        kept.append((parameters, theta[every].copy(), paths[every].copy()))
-        updated += info.updated.mean(axis=0).sum(axis=0)
-        accepted += float(info.accepted.mean(axis=0).sum())
-        done += paths.shape[1]
-    parameters, theta, paths = join_blocks(kept)
-    return Draws(parameters, theta, paths, thin, updated / done, accepted / done)
+def _keep(thin: int, block: _Sweep, done: int) -> dict[str, np.ndarray]:
+    """Every sweep's parameters, every `thin`-th path, and the sums of the diagnostics."""
+    if not (np.isfinite(block.parameters).all() and np.isfinite(block.path).all()):
+        raise InputError(
+            f"the sampler left the range of {block.path.dtype}, so these data say too little about "
+            "the model. Use tighter priors, a distribution with fewer shapes, or float64"
+        )
+    every = np.s_[:, -done % thin :: thin]
+    return {
+        "parameters": block.parameters,
+        "theta": block.theta[every].copy(),
+        "paths": block.path[every].copy(),
+        "updated": np.sum(block.info.updated, axis=1, keepdims=True, dtype=np.uint8),
+        "accepted": np.sum(block.info.accepted, axis=1, keepdims=True, dtype=np.float64),
+    }

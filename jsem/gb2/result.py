@@ -10,9 +10,9 @@ import pandas as pd
 from jsem.engine.keys import host_generator
 from jsem.engine.mixing import diagnose, mixing_problem
 from jsem.engine.progress import Stopwatch
-from jsem.errors import require_count, require_number
+from jsem.errors import first_few, require_count, require_fraction, require_number
 from jsem.gb2 import figures
-from jsem.gb2.cells import MOST_OUT_OF_RANGE, Cells, require_fraction
+from jsem.gb2.cells import MOST_OUT_OF_RANGE, Cells
 from jsem.gb2.check import misfit, predictive_check
 from jsem.gb2.layout import PanelDesign
 from jsem.gb2.posterior import Draws, fitted_cells, forecast_cells, future_labels
@@ -154,6 +154,12 @@ class PanelFit(Result):
         )
         return tree
 
+    def _latex_frame(self) -> pd.DataFrame:
+        return text.whole(self.parameters.drop(columns="ess_tail").dropna(axis=1, how="all"), "ess")
+
+    def _conventions(self) -> str:
+        return f"Incomes divided by {self.scale:,.10g}. Priors: {self._model.describe_priors()}."
+
     def _stuck_cells(self) -> str:
         stuck = self._frame[self._frame["update_rate"] < _LOWEST_UPDATE_RATE]
         if stuck.empty:
@@ -216,8 +222,8 @@ class PanelFit(Result):
 def require_measures(
     design: PanelDesign,
     *,
-    forecast: int,
-    poverty_lines: Sequence[float],
+    forecast: int = 0,
+    poverty_lines: Sequence[float] = (),
     **fractions: Sequence[float],
 ) -> None:
     """Refuse before sampling what `with_measures` would refuse after it."""
@@ -248,7 +254,7 @@ def _missing_figures(cells: pd.DataFrame) -> tuple[str, ...]:
 
 
 def _cell_names(cells: pd.DataFrame) -> str:
-    return text.first_few([f"{unit} {time}" for unit, time in cells[["unit", "time"]].to_numpy()])
+    return first_few([f"{unit} {time}" for unit, time in cells[["unit", "time"]].to_numpy()])
 
 
 def _cell_tables(title: str, cells: pd.DataFrame) -> list[str]:

@@ -9,15 +9,18 @@ import pandas as pd
 from jax import Array
 from scipy import stats
 
-from jsem.engine.devices import choose_devices, round_up
-from jsem.engine.precision import Precision, precision_scope
-from jsem.engine.runner import Runner
+from jsem.engine.batching import compile_batched
+from jsem.engine.devices import round_up
+from jsem.engine.folder import digest
+from jsem.engine.job import Job, Out, start_job
+from jsem.engine.precision import Precision
 from jsem.engine.status import Status, status_names
 from jsem.gb2.distribution import GB2
+from jsem.gb2.front import precision_notices
 from jsem.gb2.likelihood import TableEstimate, maximum_likelihood
 from jsem.gb2.model import Form, all_states
 from jsem.gb2.specification import Model
-from jsem.gb2.table import read_brackets
+from jsem.gb2.table import BracketTable, read_brackets
 from jsem.report import plots, text
 from jsem.report.result import Result
 from jsem.system.columns import Table, as_frame
@@ -63,19 +66,28 @@ def fit_tables(
     sample_size: float | None = None,
     devices: int | None = None,
     precision: Precision = "float64",
+    out: Out = None,
 ) -> TableFits:
     """Fit each cell of a bracket table separately, all in one device call.
 
     The arguments are those of `fit` and `Model`. Standard errors come from the Fisher information,
     and `p_value` refers the deviance to a chi-square.
     """
-    form, table = Model(distribution=distribution).form, read_brackets(as_frame(data), sample_size)
-    scale, count = table.pooled_median(), len(table.cells)
-    with precision_scope(precision) as dtype:
-        runner = Runner(choose_devices(devices))
-        padded = np.minimum(np.arange(round_up(count, len(runner.devices))), count - 1)
-        tables = tuple(values.T[padded].astype(dtype) for values in table.arrays(scale))
-        estimate, measures = runner.compile(_fit_one, tables, form)(tables, form)
+    model, table = Model(distribution=distribution), read_brackets(as_frame(data), sample_size)
+
+    def request() -> dict[str, Any]:
+        data = digest(*table.arrays(1), [cell[:2] for cell in table.cells])
+        return {"command": "gb2 tables", "data": data, "distribution": distribution}
+
+    with start_job(request, out=out, precision=precision, devices=devices) as job:
+        return job.finish(_fit_all(job, model, table))
+
+
+def _fit_all(job: Job, model: Model, table: BracketTable) -> TableFits:
+    form, scale, count = model.form, table.pooled_median(), len(table.cells)
+    padded = np.minimum(np.arange(round_up(count, len(job.devices))), count - 1)
+    tables = tuple(values.T[padded].astype(job.dtype) for values in table.arrays(scale))
+    estimate, measures = compile_batched(job, _fit_one, tables, form)(tables, form)
     states, covariance, deviance, status, measures = (
         np.asarray(v)[:count] for v in (*estimate, measures)
     )
@@ -93,14 +105,14 @@ def fit_tables(
     frame["deviance"], frame["p_value"] = deviance, stats.chi2.sf(deviance, degrees)
     frame["status"] = status_names(status)
 
-    notices = table.notices
+    notices = table.notices + precision_notices(tables[1].sum(axis=1).max(), job.dtype)
     if failed := int((status != Status.OK).sum()):
         notices += (
             f"{failed:,} cell(s) have no estimate. 'singular' means too few brackets. "
             "'not_converged' usually means that the likelihood keeps rising as p or q grows; a "
             "distribution with fewer shapes, or the panel model, gives an answer there.",
         )
-    return TableFits(distribution, frame, table.sample_sizes, notices)
+    return TableFits(model.distribution, frame, table.sample_sizes, notices)
 
 
 def _fit_one(table: tuple[Array, Array], form: Form) -> tuple[TableEstimate, Array]:

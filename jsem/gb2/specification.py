@@ -7,7 +7,7 @@ from typing import Any, get_args
 import numpy as np
 import pandas as pd
 
-from jsem.errors import InputError, require_choice, require_number
+from jsem.errors import InputError, require_choice, require_flag, require_number, require_table
 from jsem.gb2.model import STATES, Form, Pooling, Prior, reported_entries
 from jsem.system import formula
 
@@ -54,10 +54,9 @@ class Model:
     ) -> None:
         require_choice("pooling", pooling, get_args(Pooling))
         require_choice("distribution", distribution, DISTRIBUTIONS)
-        if not isinstance(hierarchical, bool):
-            raise InputError(f"hierarchical must be true or false, not {hierarchical!r}")
+        require_flag("hierarchical", hierarchical)
         states = tuple(DISTRIBUTIONS[distribution])
-        given = _table("regressors", regressors, states)
+        given = require_table("regressors", regressors, states)
         terms = [_parse_terms(state, given.get(state, "1")) for state in states]
         self.distribution = distribution
         self.terms = tuple(dict.fromkeys([formula.INTERCEPT, *(t for own in terms for t in own)]))
@@ -83,6 +82,11 @@ class Model:
         ]:
             arrays += [np.array(values(name, key)) for key in keys]
         return Prior._make(array.astype(dtype) for array in arrays)
+
+    def _statement(self) -> dict[str, Any]:
+        """The model as a manifest records it."""
+        options = {"pooling": self.form.pooling, "hierarchical": self.form.hierarchical}
+        return {"distribution": self.distribution, **options, "priors": self._priors}
 
     def labels(self, units: Sequence[str]) -> pd.DataFrame:
         """`state`, `term` and `unit` of each reported parameter. A shared one has no unit."""
@@ -114,10 +118,10 @@ class Model:
     ) -> dict[str, dict[str, dict[str, float]]]:
         """Each state's priors in full. A term beats "coefficients", and a state beats the top."""
         general = ["phi", "coefficients", "sigma2", "initial"] + ["tau2"] * self.form.hierarchical
-        top = _table("priors", priors, [*general, *self.terms, *terms])
+        top = require_table("priors", priors, [*general, *self.terms, *terms])
         resolved: dict[str, dict[str, dict[str, float]]] = {}
         for state, own_terms in terms.items():
-            own = _table(f"priors.{state}", top.get(state), [*general, *own_terms])
+            own = require_table(f"priors.{state}", top.get(state), [*general, *own_terms])
             resolved[state] = {}
             for name in ("phi", *own_terms, *general[2:]):
                 kind = name if name in _DEFAULT_PRIORS else "coefficients"
@@ -127,7 +131,7 @@ class Model:
                 for key in (kind, name):
                     for source in (top, own):
                         where = f"the prior of {key} for {state}"
-                        for part, value in _table(where, source.get(key), prior).items():
+                        for part, value in require_table(where, source.get(key), prior).items():
                             prior[part] = require_number(
                                 f"{part} in {where}", value, positive=part != "mean"
                             )
@@ -135,23 +139,16 @@ class Model:
         return resolved
 
 
-def _table(where: str, value: Any, keys: Any) -> Mapping[str, Any]:
-    if value is None:
-        return {}
-    if not isinstance(value, Mapping):
-        raise InputError(f"{where} must be a table of keys and values, not {value!r}")
-    for key in value:
-        require_choice(f"key in {where}:", key, keys)
-    return value
-
-
 def _parse_terms(state: str, text: object) -> tuple[str, ...]:
     if not isinstance(text, str):
         raise InputError(f"the regressors of {state} must be text such as 'x1 + x2', not {text!r}")
     if text.strip() == "0":
         return ()
-    terms = formula.parse_equation(state, f"`log {state}` ~ {text}").terms
+    variables = formula.Variables()
+    terms = formula.parse_equation(state, f"`log {state}` ~ {text}", variables).terms
     for term in terms:
+        if variables.get(term, term) != term:
+            raise InputError(f"the panel takes no transforms, so make {term!r} a column")
         if term in _RESERVED:
             raise InputError(
                 f"the regressor {term!r} has the name of a parameter; rename the column"

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from jsem.errors import InputError, require_number
-from jsem.report.text import first_few
-from jsem.system.columns import column, numeric_column, row_name
+from jsem.errors import InputError, first_few, require_number
+from jsem.gb2.labels import long_form
+from jsem.system.columns import column, has_column, numeric_column, require_rows, row_name
 
 _USER = "a bracket table"
 _SHARE_TOLERANCE = 0.02
@@ -74,12 +74,8 @@ def whole_times(frame: pd.DataFrame, user: str) -> np.ndarray:
     return times.astype(np.int64)
 
 
-def require_rows(frame: pd.DataFrame, bad: np.ndarray, problem: str) -> None:
-    if bad.any():
-        raise InputError(f"{row_name(frame, int(bad.argmax()))}: {problem}")
-
-
 def read_brackets(frame: pd.DataFrame, sample_size: float | None) -> BracketTable:
+    frame = long_form(frame)
     units, times = unit_names(frame, _USER), whole_times(frame, _USER)
     lower, upper = (
         numeric_column(frame, n, _USER, allow_infinite=True) for n in ("lower", "upper")
@@ -89,7 +85,7 @@ def read_brackets(frame: pd.DataFrame, sample_size: float | None) -> BracketTabl
         np.where(np.isnan(upper), np.inf, upper),
     )
     require_rows(frame, lower >= upper, "'lower' must be below 'upper'")
-    kind = "share" if "share" in frame and "count" not in frame else "count"
+    kind = "share" if has_column(frame, "share") and not has_column(frame, "count") else "count"
     values = numeric_column(frame, kind, f"{_USER} without a column 'share'")
     require_rows(frame, values < 0, f"the {kind} is negative")
     sizes, sample_sizes = _sample_sizes(frame, kind, sample_size)
@@ -126,7 +122,7 @@ def _sample_sizes(
     if given is not None:
         size = require_number("sample_size", given, positive=True)
         return np.full(len(frame), size), f"each cell rescaled to {size:,.10g} incomes"
-    if "sample_size" in frame:
+    if has_column(frame, "sample_size"):
         return numeric_column(frame, "sample_size", _USER), "each cell rescaled to its sample_size"
     if kind == "share":
         raise InputError(

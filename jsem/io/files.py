@@ -1,52 +1,108 @@
-"""The text of a user's file, and TOML documents."""
+"""The bytes and the text of a user's file, and TOML documents."""
 
 import codecs
+import re
 import tomllib
 import unicodedata
+import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from jsem.errors import InputError, require_choice
+from jsem.errors import InputError, ReadingWarning, require_table
 
+LARGEST_TABLE, _LARGEST_TOML = 2**31, 2**20
 _MARKED_ENCODINGS = (
     ((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    ((codecs.BOM_UTF8,), "utf-8-sig"),
 )
+_OTHER_SCRIPTS = ["cp1251", "cp932", "gb18030", "big5", "cp949", "cp1253", "cp1255", "cp1256"]
+_BLOCK = 2**24
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, or the encoding that a byte-order mark names. Other encodings are not guessed."""
+def read_bytes(path: Path, limit: int = LARGEST_TABLE) -> bytes:
+    blocks: list[bytes] = []
     try:
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    encoding = next((e for marks, e in _MARKED_ENCODINGS if content.startswith(marks)), "utf-8-sig")
+        with path.open("rb") as file:
+            # A pipe has no size to look at first.
+            size = path.stat().st_size
+            while size <= limit and (block := file.read(_BLOCK)):
+                blocks.append(block)
+                size = max(size, sum(map(len, blocks)))
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if size > limit:
+        raise InputError(f"{path} is larger than the limit of {limit // 2**20:,} MB")
+    return b"".join(blocks)
+
+
+def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
+    """Unicode is recognised. Anything else is a guess, with a warning; numbers read alike in all."""
+    marked = next((name for marks, name in _MARKED_ENCODINGS if content.startswith(marks)), None)
+    encoding = marked or encoding or _unmarked_encoding(path, content)
     try:
         text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save it as UTF-8") from None
+    except LookupError:
+        raise InputError(f"unknown encoding {encoding!r}") from None
+    except UnicodeError as error:
+        line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise InputError(
+            f"{path}, line {line}: this is not {encoding} text. Give --encoding"
+        ) from None
     if "\0" in text:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8")
+        raise InputError(f"{path} is not text, nor an Excel, Stata or Parquet file")
     # Some systems store an accent apart from its letter; both spellings are one name.
-    return unicodedata.normalize("NFC", text)
+    return unicodedata.normalize("NFC", text.removesuffix("\x1a"))
+
+
+def _unmarked_encoding(path: Path, content: bytes) -> str:
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 40:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    try:
+        content.decode()
+    except UnicodeDecodeError:
+        pass
+    else:
+        return "utf-8"
+    foreign = re.findall(rb"[\x80-\xff]+", content[:_BLOCK])
+    encoding = "cp1252"
+    # Western accents stand alone among plain letters. Other scripts fill whole words.
+    if sum(map(len, foreign)) > 1.6 * len(foreign):
+        from charset_normalizer import from_bytes
+
+        lines = b"\n".join(line for line in content[:_BLOCK].splitlines() if not line.isascii())
+        best = from_bytes(lines, cp_isolation=_OTHER_SCRIPTS).best()
+        encoding = best.encoding if best else encoding
+    if b"\0" not in start:
+        warn(
+            f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, give "
+            "--encoding."
+        )
+    return encoding
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ReadingWarning, stacklevel=4)
 
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path))
-    except tomllib.TOMLDecodeError as error:
+        return tomllib.loads(decoded(path, read_bytes(path, _LARGEST_TOML)))
+    except RecursionError:
+        raise InputError(f"{path} nests its values too deeply") from None
+    except InputError:
+        raise
+    except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def require_keys(
     where: str, table: object, required: Collection[str], optional: Collection[str] = ()
 ) -> None:
-    if not isinstance(table, dict):
-        raise InputError(f"{where} must be a table of keys and values, not {table!r}")
-    for key in table:
-        require_choice(f"key in {where}:", key, [*required, *optional])
+    given = require_table(where, table, [*required, *optional])
     for key in required:
-        if key not in table:
+        if key not in given:
             raise InputError(f"{where} lacks the key {key!r}")

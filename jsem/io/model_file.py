@@ -7,7 +7,7 @@ from typing import Any
 from jsem.io.files import read_toml, require_keys
 from jsem.system.system import System
 
-MODEL_KEYS = ("endogenous", "instruments", "identities")
+MODEL_KEYS = ("endogenous", "instruments", "identities", "restrictions", "blocks", "priors")
 STUDY_KEYS = (
     "coefficients",
     "scenarios",
@@ -16,6 +16,9 @@ STUDY_KEYS = (
     "replicates",
     "seed",
     "baseline",
+    "tests",
+    "target",
+    "tables",
 )
 
 

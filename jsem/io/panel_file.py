@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from jsem.gb2.specification import Model
+from jsem.io.examples import study_path
 from jsem.io.files import read_toml, require_keys
-from jsem.io.study_file import study_path
 from jsem.study.panel_study import PanelStudy
 
 _MODEL_KEYS = ("regressors", "pooling", "distribution", "hierarchical", "priors")
@@ -34,7 +34,7 @@ def read_panel_model(path: Path | None, **overrides: Any) -> Model:
 
 def read_panel_study(design: str | PathLike[str]) -> PanelStudy:
     """The panel study in a file, or the bundled one of that name."""
-    path = study_path(design, "gb2")
+    path = study_path(design, "gb2 study")
     document = read_toml(path)
     require_keys(str(path), document, _DESIGN_KEYS, _MODEL_KEYS + _OPTIONAL_KEYS)
     model = Model(**{key: document.pop(key) for key in _MODEL_KEYS if key in document})

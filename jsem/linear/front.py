@@ -1,169 +1,181 @@
 """The classical estimators on a user's data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from jsem.engine.status import Status
-from jsem.errors import InputError
-from jsem.linear.estimate import Estimate
-from jsem.linear.kclass import liml, ols, two_sls
-from jsem.linear.sample import Sample
-from jsem.linear.three_stage import three_sls
-from jsem.report import plots, text
-from jsem.report.result import Result
-from jsem.system.design import Design, dependence
-from jsem.system.layout import Layout
-from jsem.system.system import System, coefficient_names
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-ESTIMATORS: dict[str, Callable[..., Estimate]] = {
-    "ols": ols,
-    "2sls": two_sls,
-    "liml": liml,
-    "3sls": three_sls,
-}
-
-
-def reference_distribution(layout: Layout, nobs: int, small_sample: bool) -> Any:
-    """The distribution of each t-ratio: normal, or Student's with T - k degrees of freedom."""
-    if small_sample:
-        return stats.t(nobs - np.repeat(layout.sizes, layout.sizes))
-    return stats.norm(np.zeros(sum(layout.sizes)))
-
-
-def convention(small_sample: bool) -> str:
-    divisor = "T - k, with t intervals" if small_sample else "T, with normal intervals"
-    return f"unadjusted covariance, divisor {divisor}"
-
-
-def describe_rows(design: Design) -> str:
-    dropped = f"{len(design.dropped):,} dropped for missing values"
-    which = f" ({text.first_few(design.dropped)})" if design.dropped else ""
-    return f"{design.nobs:,} rows used, {dropped}{which}"
-
-
-def as_sample(design: Design, dtype: np.dtype) -> Sample:
-    return Sample(jax.numpy.asarray(design.root, dtype), jax.numpy.asarray(design.nobs, dtype))
-
-
-def coefficient_plot(frame: pd.DataFrame, low: str, high: str, heading: str) -> "Figure":
-    names = {"equation": "panel", "term": "row", "estimate": "centre", low: "low", high: "high"}
-    return plots.intervals(frame.rename(columns=names).assign(reference=0.0), heading)
+from jsem.errors import InputError, quoted
+from jsem.linear.coefficients import CoefficientFit
+from jsem.linear.collinearity import Collinearity
+from jsem.linear.distributions import Statistic
+from jsem.linear.kclass import ols, two_sls
+from jsem.linear.methods import Classical
+from jsem.linear.on_data import on_data, precision_notices, require_ok, require_residual_variation
+from jsem.linear.tabulated import (
+    HEADLINE_TESTS,
+    error_tests,
+    instrument_tests,
+    show_tests,
+    tests_frame,
+    weak_instruments,
+)
+from jsem.report import text
+from jsem.system.columns import Table, as_frame
+from jsem.system.design import Design, broken_identities, require_full_rank, variable_rows
+from jsem.system.formula import parse_restriction
+from jsem.system.system import System, coefficient_names, require_independent, text_list
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class ClassicalFit(Result):
-    """Estimates with standard errors. `covariance` and `error_covariance` are labelled frames."""
+class ClassicalFit(CoefficientFit):
+    """A system's estimates. `equations` and `tests` are frames of its fit and its diagnostics."""
 
-    method: str
     _system: System
-    _design: Design
-    _estimate: Estimate
-    _small_sample: bool
-    notices: tuple[str, ...]
+    _estimator: Classical
 
     @property
-    def nobs(self) -> int:
-        return self._design.nobs
+    def log_likelihood(self) -> float | None:
+        """Of FIML; None for the other methods."""
+        value = self._estimate.log_likelihood
+        return None if value is None else float(value)
 
-    @property
-    def covariance(self) -> pd.DataFrame:
-        names = pd.MultiIndex.from_tuples(coefficient_names(self._system.equations))
-        return pd.DataFrame(np.asarray(self._estimate.covariance), names, names)
+    @cached_property
+    def equations(self) -> pd.DataFrame:
+        """Each equation's sum of squared residuals, their standard deviation, R^2 and k.
 
-    @property
-    def error_covariance(self) -> pd.DataFrame:
-        names = [equation.name for equation in self._system.equations]
-        return pd.DataFrame(np.asarray(self._estimate.error_covariance), names, names)
-
-    def to_frame(self) -> pd.DataFrame:
-        estimate, std_error = (np.asarray(values, float) for values in self._estimate[:2])
-        reference = reference_distribution(self._system.layout, self.nobs, self._small_sample)
-        statistic = estimate / np.where(std_error > 0, std_error, np.nan)
-        half_width = reference.isf(0.025) * std_error
-        names = coefficient_names(self._system.equations)
-        return pd.DataFrame(names, columns=["equation", "term"]).assign(
-            estimate=estimate,
-            std_error=std_error,
-            statistic=statistic,
-            p_value=2 * reference.sf(np.abs(statistic)),
-            ci_low=estimate - half_width,
-            ci_high=estimate + half_width,
+        R^2 is centred where the equation has a constant. With instruments it may be negative.
+        """
+        layout, root = self._system.layout, self._design.root
+        squares = ((root @ self._weights) ** 2).sum(axis=0)
+        totals = np.array(
+            [
+                (root[int(layout.constant and 0 in columns) :, outcome] ** 2).sum()
+                for outcome, columns in zip(layout.outcomes, layout.regressors, strict=True)
+            ]
         )
+        columns = {
+            "equation": self._equations,
+            "rss": squares,
+            "sigma": np.sqrt(np.diag(self._estimate.error_covariance), dtype=float),
+            "r_squared": 1 - squares / np.where(totals > 0, totals, np.nan),
+        }
+        if self._estimate.k is not None:
+            columns["components" if self.method == "pcr" else "k"] = np.asarray(
+                self._estimate.k, float
+            )
+        return pd.DataFrame(columns)
 
-    def plot(self) -> "Figure":
-        heading = f"{self.method.upper()} estimates and 95% intervals"
-        return coefficient_plot(self.to_frame(), "ci_low", "ci_high", heading)
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """Tests of the instruments, for the unrestricted equations, and of the residuals."""
+        system, design, method = self._system, self._design, self._estimator.method
+        own, cov = np.asarray(self._estimate.coefficients, float), self._convention.cov
+        rows = []
+        if method.instrumented:
+            single = not (method.joint or system.restrictions)
+            rows = instrument_tests(system, design, cov, own if single else None)
+        system_wide = method.instrumented and method.joint and cov == "unadjusted"
+        return tests_frame(rows + error_tests(system, design, own, system_wide=system_wide))
+
+    def residuals(self) -> pd.DataFrame:
+        """Of each equation, for the rows that were used."""
+        return pd.DataFrame(self._design.rows @ self._weights, self._design.index, self._equations)
+
+    def predict(self, data: Table | None = None) -> pd.DataFrame:
+        """Each equation's right-hand side, at the observed values of its regressors.
+
+        By default for the rows that were used. In new `data`, an equation's prediction is NaN where
+        one of its regressors is missing. `jsem.reduced_form` forecasts from exogenous values alone.
+        """
+        system, layout = self._system, self._system.layout
+        if data is None:
+            rows, index = self._design.rows[:, layout.columns], self._design.index
+        else:
+            frame = as_frame(data)
+            names = [system.variables[column] for column in layout.columns]
+            rows, index = variable_rows(system, frame, names), frame.index
+        values = [rows[:, span] @ self._estimate.coefficients[span] for span in layout.spans]
+        return pd.DataFrame(np.transpose(values), index, self._equations)
+
+    def wald(self, *restrictions: str) -> pd.Series:
+        """The Wald test of restrictions such as "demand[p] = -1": F if `small_sample`, else chi^2."""
+        parsed = [
+            parse_restriction(r, self._names) for r in text_list("restrictions", restrictions)
+        ]
+        if not parsed:
+            raise InputError("a Wald test needs at least one restriction")
+        require_independent([*self._system.restrictions, *parsed])
+        weights = np.array([restriction.weights for restriction in parsed])
+        gap = weights @ self._estimate.coefficients - [restriction.value for restriction in parsed]
+        variance = weights @ self._estimate.covariance @ weights.T
+        scale = np.sqrt(np.diag(variance))
+        if not scale.all() or np.linalg.cond(variance / np.outer(scale, scale)) > 1e12:
+            raise InputError(f"the covariance is singular along {quoted(restrictions)}")
+        value, count = gap @ np.linalg.solve(variance, gap), len(parsed)
+        degrees = self._degrees[weights.any(axis=0)].min()
+        found = (
+            Statistic(value / count, count, degrees)
+            if degrees < np.inf
+            else Statistic(value, count)
+        )
+        return tests_frame([("", "wald", "", found)]).iloc[0, 3:].astype(float)
+
+    @property
+    def _weights(self) -> np.ndarray:
+        structure = self._system.structural_matrix(np.asarray(self._estimate.coefficients, float))
+        return structure[:, : len(self._system.equations)]
 
     def _sections(self) -> list[str]:
-        frame = self.to_frame()
-        frame["p_value"] = frame["p_value"].map("{:.4f}".format).replace("nan", "-")
-        notes = f"95% intervals; {convention(self._small_sample)}."
-        if self.method != "ols":
-            notes += f" Instruments: {', '.join(self._system.instruments)}."
+        system, notes = self._system, [f"95% intervals; {self._estimator.describe()}."]
+        if self._estimator.method.instrumented:
+            notes.append(f"Instruments: {', '.join(system.instruments)}.")
+        if system.restrictions:
+            notes.append(f"Restrictions: {'; '.join(r.text for r in system.restrictions)}.")
+        if self.log_likelihood is not None:
+            notes.append(f"Log likelihood: {self.log_likelihood:.5f}.")
+        if system.blocks:
+            notes.append("The blocks are not used here; the reduced form's estimators use them.")
+        tests = self.tests[self.tests["test"].isin(HEADLINE_TESTS)]
+        remarks = [*weak_instruments(tests), *Collinearity.of(system, self._design).remarks]
         return [
-            text.paragraph(f"{self.method.upper()}: {describe_rows(self._design)}"),
-            text.table(frame, labels=2),
-            text.paragraph(notes),
+            *self._heading(),
+            text.paragraph(" ".join(notes)),
+            text.table(self.equations, labels=1),
+            *([show_tests(tests)] if len(tests) else []),
+            *map(text.paragraph, remarks),
         ]
 
     def _document(self) -> dict[str, Any]:
-        return {
-            "method": self.method,
-            "nobs": self.nobs,
-            "dropped": len(self._design.dropped),
-            "cov": "unadjusted",
-            "small_sample": self._small_sample,
-            "coefficients": self.to_frame(),
-        }
+        likelihood = {} if self.log_likelihood is None else {"log_likelihood": self.log_likelihood}
+        return super()._document() | likelihood | {"equations": self.equations, "tests": self.tests}
 
 
 def fit_classical(
-    system: System,
-    design: Design,
-    method: str,
-    *,
-    small_sample: bool,
-    dtype: np.dtype,
-    notices: tuple[str, ...],
+    system: System, design: Design, estimator: Classical, dtype: np.dtype
 ) -> ClassicalFit:
-    def run(name: str) -> Estimate:
-        estimator = jax.jit(ESTIMATORS[name], static_argnames=("small_sample", "unroll"))
-        sample = as_sample(design, dtype)
-        estimate = estimator(system.layout, sample, small_sample=small_sample, unroll=False)
-        return jax.device_get(estimate)
-
-    if method in ("liml", "3sls"):
-        _require_residual_variation(system, design, run("2sls"), jointly=method == "3sls")
-    estimate = run(method)
-    if estimate.status != Status.OK:
-        advice = "Use precision 'float64'" if dtype == np.float32 else "Rescale or drop variables"
-        raise InputError(f"{method} is numerically singular on these data in {dtype}. {advice}")
-    return ClassicalFit(method, system, design, estimate, small_sample, notices)
-
-
-def _require_residual_variation(
-    system: System, design: Design, two_stage: Estimate, *, jointly: bool
-) -> None:
-    """LIML and 3SLS divide by residual moments, so name the equation that makes those singular."""
-    if two_stage.status != Status.OK:
-        return
-    names = [equation.name for equation in system.equations]
-    structure = system.structural_matrix(np.asarray(two_stage.coefficients, float))
-    residuals = design.root @ structure[:, : len(names)]
-    lengths = np.linalg.norm(design.root[:, system.layout.outcomes], axis=0)
-    for index, name in enumerate(names):
-        if dependence(residuals[:, [index]], [name], lengths[[index]]):
-            raise InputError(f"equation {name!r} fits exactly; declare it as an identity")
-    if jointly and (problem := dependence(residuals, names)):
-        raise InputError(
-            f"the residual covariance is not positive definite: among the residuals, {problem}"
-        )
+    layout, method = system.layout, estimator.method
+    require_full_rank(system, design, instrumented=method.instrumented)
+    if method.joint or estimator.name in ("liml", "fuller"):
+        first = two_sls if method.instrumented else ols
+        require_residual_variation(system, design, jointly=method.joint, first=first)
+    estimate = on_data(estimator, layout, design, dtype=dtype)
+    require_ok(estimate, estimator.name, dtype)
+    notices = [
+        *broken_identities(system, design),
+        *precision_notices(layout, design.root, design.nobs, dtype),
+    ]
+    return ClassicalFit(
+        method=estimator.name,
+        _title=method.title,
+        _names=coefficient_names(system.equations),
+        _sizes=[layout.free_sizes[owner] for owner in layout.owners],
+        _design=design,
+        _estimate=estimate,
+        _convention=estimator.convention,
+        notices=tuple(notices),
+        _system=system,
+        _estimator=estimator,
+    )

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsem.system.layout import Layout
@@ -22,6 +22,7 @@ class Regression(NamedTuple):
     augmented: Matrix  # the R of (X y) on the leading rows, (k + 1, k + 1)
     basis: Matrix  # (leading rows, k)
     to_coefficients: Matrix  # from coordinates to coefficients in the layout's order, (k, k)
+    columns: tuple[int, ...]  # in the layout's order
     exogenous: int
     regular: Array
 
@@ -37,6 +38,19 @@ class Regression(NamedTuple):
     def coordinates(self) -> Matrix:
         """Those of the least squares solution."""
         return self.augmented[: self.size, self.size]
+
+    @property
+    def weights(self) -> Matrix:
+        """From a row of the data to its regressors in coordinates, (variables, k)."""
+        return self.x.units(self.x.shape[0], self.columns) @ self.to_coefficients
+
+    def basis_weights(self, root: Matrix) -> Matrix:
+        """From a row of the data to its row of the basis: for 2SLS, the first-stage fit."""
+        rows, variables = self.basis.shape[0], root.shape[0]
+        if rows == variables:
+            return self.weights
+        fitted = root[:rows, :rows].solve_upper(self.basis)
+        return root.vstack([fitted, root.zeros(variables - rows, self.size)])
 
     def residual(self, coordinates: Matrix) -> Matrix:
         """y - Xb on all rows, whose cross-products are those of the residuals in the data."""
@@ -54,18 +68,17 @@ def regressions(layout: Layout, root: Matrix, *, projected: bool) -> list[Regres
 def _regression(
     root: Matrix, outcome: int, columns: tuple[int, ...], instruments: int, rows: int
 ) -> Regression:
-    size = len(columns)
-    x, y = root[:, sorted(columns)], root[:, outcome]
-    augmented = root.block([[x, y]])[:rows, :].r_factor()
+    size, ordered = len(columns), sorted(columns)
+    x, y = root[:, ordered], root[:, outcome]
+    augmented = root.hstack([x, y])[:rows, :].r_factor()
     factor = augmented[:size, :size]
     return Regression(
         x=x,
         y=y,
         augmented=augmented,
         basis=factor.solve_upper(x[:rows, :].T, transpose=True).T,
-        to_coefficients=factor.invert_upper()[
-            [sorted(columns).index(column) for column in columns], :
-        ],
+        to_coefficients=factor.invert_upper()[[ordered.index(column) for column in columns], :],
+        columns=columns,
         exogenous=sum(column < instruments for column in columns),
         regular=has_full_rank(factor, x.T.row_squares()),
     )
@@ -76,21 +89,33 @@ def has_full_rank(factor: Matrix, squared_lengths: Matrix, *, power: float = 1.5
 
     The default suits a QR factor. A Cholesky factor has half the digits, and needs half the power.
     """
-    tolerance = float(jnp.finfo(factor.dtype).eps) ** power
+    tolerance = float(np.finfo(factor.dtype).eps) ** power
     margins = factor.diagonal().row_squares() - squared_lengths * tolerance
-    return margins.map(lambda margin: jnp.where(margin > 0, 0, 1).astype(margin.dtype)).total() == 0
+    failures = margins.map(lambda margin: factor.xp.where(margin > 0, 0, 1).astype(margin.dtype))
+    return failures.total() == 0
 
 
-def basis_products(fits: list[Regression]) -> list[list[Matrix]]:
+def to_coefficients(fits: list[Regression]) -> Matrix:
+    return fits[0].x.block_diagonal([fit.to_coefficients for fit in fits])
+
+
+def basis_products(fits: list[Regression]) -> Matrix:
     """The blocks Q_i'Q_j, with exact identity matrices on the diagonal."""
-    return [[a.x.identity(a.size) if a is b else a.basis.T @ b.basis for b in fits] for a in fits]
-
-
-def weigh_blocks(weights: Matrix, blocks: list[list[Matrix]]) -> Matrix:
-    """The block matrix with (i, j) block weights[i, j] blocks[i][j]."""
-    return weights.block(
-        [
-            [block * weights.entry(i, j) for j, block in enumerate(row)]
-            for i, row in enumerate(blocks)
-        ]
+    return fits[0].x.block(
+        [[a.x.identity(a.size) if a is b else a.basis.T @ b.basis for b in fits] for a in fits]
     )
+
+
+def by_coefficient(layout: Layout, weights: Matrix) -> Matrix:
+    """A matrix over pairs of equations, spread over all pairs of their coefficients."""
+    return weights[layout.owners, layout.owners]
+
+
+def own_column(layout: Layout, values: Matrix) -> Matrix:
+    """From (coefficients, equations), each coefficient's entry for its own equation."""
+    return (values * values.units(len(layout.sizes), layout.owners).T).row_sums()
+
+
+def in_own_column(layout: Layout, values: Matrix) -> Matrix:
+    """A stacked vector as (coefficients, equations), with zeros for the other equations."""
+    return values.units(len(layout.sizes), layout.owners).T.scale_rows(values)

@@ -1,12 +1,16 @@
-"""A data set reduced to what every homoskedastic estimator needs."""
+"""A data set reduced to what every estimator needs."""
 
-from typing import NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jsem.system.layout import Layout
 from jsem_kernels.linalg import Dense, Matrix, Unrolled, matrix_type
+
+Cov = Literal["unadjusted", "robust", "cluster"]
 
 
 class Sample(NamedTuple):
@@ -18,23 +22,65 @@ class Sample(NamedTuple):
     Attributes:
         root: upper triangular, (variables, variables).
         nobs: the number of rows of W, a scalar.
+        rows: W itself, which only robust and clustered covariances need.
+        clusters: each row's cluster, a whole number from 0 to below the number of rows.
     """
 
-    root: Array
-    nobs: Array
+    root: Any
+    nobs: Any
+    rows: Any = None
+    clusters: Any = None
 
 
-def reduce(data: Array) -> Sample:
+def reduce(data: Array, *, keep_rows: bool = False, clusters: Array | None = None) -> Sample:
     """Reduce data of shape (rows, variables), with columns in the order of `System.variables`."""
     data = jnp.asarray(data)
     data = data.astype(jnp.result_type(data, float))
-    return Sample(Dense(data).r_factor().to_array(), jnp.asarray(len(data), data.dtype))
+    rows = data if keep_rows or clusters is not None else None
+    root = Dense(data).r_factor().to_array()
+    return Sample(root, jnp.asarray(len(data), data.dtype), rows, clusters)
 
 
-def root_matrix(layout: Layout, sample: Sample, unroll: bool | None) -> Matrix:
+def root_matrix(layout: Layout, sample: Sample, unroll: bool | None = None) -> Matrix:
     """The root in the storage that all later algebra inherits. `None` chooses by size."""
+    if isinstance(sample.root, Matrix):
+        return sample.root
     if unroll is None:
         storage = matrix_type(max(sample.root.shape[0], sum(layout.sizes)))
     else:
         storage = Unrolled if unroll else Dense
     return storage.from_array(sample.root, upper=True)
+
+
+def in_rows(sample: Sample, weights: Matrix) -> Any:
+    """The values in each row of the combinations of variables that `weights` holds as columns."""
+    if sample.rows is None:
+        raise ValueError("this needs the rows: use reduce(data, keep_rows=True)")
+    storage = type(weights) if isinstance(weights, Dense) else Dense
+    return (storage(sample.rows) @ storage(weights.to_array())).to_array()
+
+
+def score_products(sample: Sample, instruments: Matrix, residuals: Matrix, cov: Cov) -> Matrix:
+    """The sum over rows, or clusters, of s s', with s_j = (row . instruments_j)(row . residuals_j)."""
+    scores = in_rows(sample, instruments) * in_rows(sample, residuals)
+    if cov == "cluster":
+        scores = _cluster_sums(sample, scores)
+    storage = type(instruments) if isinstance(instruments, Dense) else Dense
+    return instruments.from_array(storage(scores).gram().to_array())
+
+
+def cluster_count(sample: Sample) -> Any:
+    xp = np if isinstance(sample.rows, np.ndarray) else jnp
+    sizes = _cluster_sums(sample, xp.ones((len(sample.rows), 1), sample.rows.dtype))
+    return (sizes > 0).sum().astype(sample.rows.dtype)
+
+
+def _cluster_sums(sample: Sample, values: Any) -> Any:
+    if sample.clusters is None:
+        raise ValueError("a clustered covariance needs reduce(data, clusters=...)")
+    if isinstance(values, np.ndarray) and isinstance(sample.clusters, np.ndarray):
+        sums = [np.bincount(sample.clusters, column) for column in values.T]
+        return np.stack(sums, axis=1).astype(values.dtype)
+    # A label out of range would otherwise drop its row unseen.
+    valid = jnp.all((sample.clusters >= 0) & (sample.clusters < len(values)))
+    return jnp.where(valid, jax.ops.segment_sum(values, sample.clusters, len(values)), jnp.nan)

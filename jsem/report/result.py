@@ -1,20 +1,28 @@
 """What every front-level call returns."""
 
+import io
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from jsem.engine.folder import to_json
+from jsem.report import latex
+from jsem.report.intervals import Intervals
 from jsem.report.text import Summary, paragraph
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+DOCUMENT, SUMMARY, LATEX, DRAWS = "result.json", "summary.txt", "table.tex", "draws.nc"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
 
 class Result(ABC):
-    """A result that shows itself as text, a frame, JSON and a plot."""
+    """A result that shows itself as text, a frame, JSON, LaTeX and a plot."""
 
     notices: tuple[str, ...] = ()
 
@@ -40,6 +48,18 @@ class Result(ABC):
         """The document that `--json` prints, with `None` for numbers that do not exist."""
         return _plain({**self._document(), "notices": self.notices})
 
+    def to_latex(self) -> str:
+        """The main table as a booktabs `tabular`, with the conventions in comments above it."""
+        return latex.comment(" ".join([self._conventions(), *self.notices])) + latex.table(
+            self._latex_frame()
+        )
+
+    def _conventions(self) -> str:
+        return ""
+
+    def _latex_frame(self) -> pd.DataFrame:
+        return self.to_frame()
+
     def tables(self) -> dict[str, pd.DataFrame]:
         """Every table, by its key in `to_dict`."""
         return {k: v for k, v in self._document().items() if isinstance(v, pd.DataFrame)}
@@ -47,6 +67,19 @@ class Result(ABC):
     def figures(self) -> dict[str, "Figure"]:
         """Every plot, by name."""
         return {"plot": self.plot()}
+
+    def _files(self) -> Iterator[tuple[str, bytes]]:
+        """What a results folder holds. The document comes last, and marks the run as finished."""
+        yield SUMMARY, f"{self.summary()}\n".encode()
+        yield LATEX, self.to_latex().encode()
+        for name, frame in self.tables().items():
+            yield f"{name}.csv", _to_csv(frame).encode()
+        for name, figure in self.figures().items():
+            figure.savefig(image := io.BytesIO(), format="png", dpi=110)
+            yield f"{name}.png", image.getvalue()
+        if hasattr(self, "to_datatree"):
+            yield DRAWS, bytes(self.to_datatree().to_netcdf(engine="h5netcdf"))
+        yield DOCUMENT, to_json(self.to_dict()).encode()
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -62,6 +95,18 @@ def _plain(value: Any) -> Any:
         return _plain(value.tolist())
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple | Intervals):
         return [_plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _to_csv(frame: pd.DataFrame) -> str:
+    """A leading apostrophe keeps a spreadsheet from running a name as a formula."""
+
+    def as_text(value: Any) -> Any:
+        if isinstance(value, Intervals):
+            return repr([list(piece) for piece in value])
+        risky = isinstance(value, str) and value.startswith(_FORMULA_STARTS)
+        return f"'{value}" if risky else value
+
+    return frame.map(as_text).rename(columns=as_text).to_csv(index=False, lineterminator="\n")

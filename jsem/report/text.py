@@ -3,9 +3,10 @@
 import html
 import math
 import textwrap
-from collections.abc import Sequence
 
 import pandas as pd
+
+from jsem.errors import printable
 
 MOST_ROWS_SHOWN = 60
 _WIDTH = 100
@@ -19,11 +20,6 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(self)}</pre>"
-
-
-def printable(text: object) -> str:
-    """The text with control characters spelt out, so that a name cannot drive the terminal."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in str(text))
 
 
 def number(value: float, digits: int = 5) -> str:
@@ -65,14 +61,17 @@ def table(
     )
 
 
-def first_few(names: Sequence[str], limit: int = 5) -> str:
-    rest = f" and {len(names) - limit:,} more" if len(names) > limit else ""
-    return ", ".join(names[:limit]) + rest
-
-
 def whole(frame: pd.DataFrame, *columns: str) -> pd.DataFrame:
     """The frame with these columns written as whole numbers."""
-    return frame.assign(**{name: frame[name].map("{:.0f}".format) for name in columns})
+    return frame.assign(**{name: _formatted(frame[name], "{:.0f}") for name in columns})
+
+
+def p_values(frame: pd.DataFrame) -> pd.DataFrame:
+    return frame.assign(p_value=_formatted(frame["p_value"], "{:.4f}"))
+
+
+def _formatted(values: pd.Series, pattern: str) -> pd.Series:
+    return values.map(lambda value: "-" if math.isnan(value) else pattern.format(value))
 
 
 def timings(seconds: dict[str, float]) -> str:

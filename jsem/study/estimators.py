@@ -1,172 +1,165 @@
-"""The estimators of a study, and what each does to one replicate."""
+"""The estimators and tests of a study, as a user names them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
 
-from jsem.bayes import gibbs
-from jsem.bayes.front import GibbsSettings
-from jsem.engine.status import Status, status_of
-from jsem.errors import InputError, require_choice
-from jsem.fitting import options_for, require_estimable
-from jsem.linear.front import ESTIMATORS, convention, reference_distribution
-from jsem.study.simulate import Population, draw_sample
-from jsem.system.layout import Layout
+from jsem import fitting
+from jsem.bayes.methods import Gibbs, ReducedRank
+from jsem.bayes.priors import describe_prior
+from jsem.blocks import methods as block_methods
+from jsem.blocks.methods import BlockMethod
+from jsem.blocks.ordering import Ordering
+from jsem.errors import (
+    InputError,
+    given_options,
+    require_choice,
+    require_count,
+    require_flag,
+    require_fraction,
+    require_number,
+    require_table,
+)
+from jsem.linear.methods import Classical, Convention
+from jsem.linear.sample import Cov
+from jsem.system.identification import require_identified
 from jsem.system.system import System
-from jsem_kernels.threefry import fold_in
 
 LEVEL = 0.95
-_KEYS = ("method", "label", "small_sample", "prior_variance", "warmup", "draws")
-# Noise from one chain averages out over replicates, so chains are shorter than in a single fit.
-_CHAIN_LENGTH = {"warmup": 200, "draws": 2000}
+_ESTIMATOR_KEYS = (
+    *("method", "label", "cov", "cluster_size", "small_sample", "within"),
+    *("k", "alpha", "components", "unscaled", "max_iterations"),
+    *(
+        "prior",
+        "priors",
+        "prior_variance",
+        "general_volume",
+        "shared_covariance",
+        "warmup",
+        "draws",
+    ),
+)
+_WEAK_ROBUST = ("anderson-rubin", "clr")
+TESTS = (
+    *_WEAK_ROBUST,
+    *("first-stage-f", "anderson-lm", "sargan", "hansen-j", "wu-hausman"),
+    *("breusch-pagan", "heteroskedasticity"),
+)
+_NO_COV = ("clr", "sargan", "hansen-j", "breusch-pagan", "heteroskedasticity")
+
+
+@dataclass(frozen=True)
+class Estimator:
+    label: str
+    method: Classical | BlockMethod | Gibbs | ReducedRank
+    cluster_size: int | None = None
+    shared_covariance: bool = False
+
+    @property
+    def needs_rows(self) -> bool:
+        return getattr(self.method, "convention", Convention()).cov != "unadjusted"
+
+    def statement(self) -> dict[str, Any]:
+        extras = {"cluster_size": self.cluster_size, "shared_covariance": self.shared_covariance}
+        return {"label": self.label, **self.method.statement(), **extras}
+
+    def describe(self) -> str:
+        method = self.method
+        if isinstance(method, ReducedRank):
+            return (
+                f"posterior median and equal-tailed interval from {method.draws:,} weighted draws; "
+                f"prior {method.describe_prior()}"
+            )
+        if not isinstance(method, Gibbs):
+            size = f", in clusters of {self.cluster_size} rows" if self.cluster_size else ""
+            return method.describe() + size
+        prior = describe_prior(method.prior)
+        if self.shared_covariance:
+            prior = f"{prior.partition(';')[0]}; the reduced form's error covariance known"
+        return (
+            f"posterior mean and equal-tailed interval from {method.draws:,} draws after "
+            f"{method.warmup:,}; {prior}"
+        )
+
+
+def parse_estimator(system: System, entry: str | Mapping[str, Any]) -> Estimator:
+    options = _options("estimator", entry, "method", _ESTIMATOR_KEYS)
+    require_choice(
+        "method", name := options.pop("method"), [*fitting.METHODS, *block_methods.METHODS]
+    )
+    label, size = str(options.pop("label", name)), options.pop("cluster_size", None)
+    if (size is None) == (options.get("cov") == "cluster"):
+        raise InputError("cov 'cluster' and 'cluster_size' go together; give both or neither")
+    size = None if size is None else require_count("cluster_size", size)
+    if name in block_methods.METHODS:
+        return Estimator(label, BlockMethod.of(Ordering(system), name, options), size)
+    # Noise from one chain averages out over replicates, so chains are shorter than in a single fit.
+    if name == "gibbs":
+        shared = require_flag("shared_covariance", options.pop("shared_covariance", False))
+        return Estimator(label, Gibbs.of(system, options, warmup=200, draws=2000), None, shared)
+    if name == "reduced-rank":
+        return Estimator(label, ReducedRank.of(system, options, draws=512))
+    return Estimator(label, Classical.of(system, name, options), size)
 
 
 @jax.tree_util.register_static
 @dataclass(frozen=True)
-class Estimator:
-    method: str
+class Test:
+    """`places` are (equation, endogenous regressor) by position; either may be None."""
+
     label: str
-    small_sample: bool = False
-    sampler: GibbsSettings | None = None
+    name: str
+    cov: Cov
+    alpha: float
+    offset: float
+    places: tuple[tuple[int | None, int | None], ...]
 
-    def describe(self) -> str:
-        if self.sampler is None:
-            return convention(self.small_sample)
-        return (
-            f"posterior mean and equal-tailed interval from {self.sampler.draws:,} draws after "
-            f"{self.sampler.warmup:,}; {self.sampler.describe_prior()}"
-        )
+    @property
+    def needs_rows(self) -> bool:
+        return self.cov != "unadjusted" or self.name == "heteroskedasticity"
 
-
-class Outcome(NamedTuple):
-    """One estimator on one replicate: estimates (n,), whether intervals cover (n,), and status."""
-
-    estimate: Any
-    covered: Any
-    status: Any
+    def statement(self) -> list[Any]:
+        return [self.label, self.name, self.cov, self.alpha, self.offset]
 
 
-class Task(NamedTuple):
-    """One device program, which maps `(key, population, truth, *settings)` to outcomes."""
-
-    estimators: tuple[Estimator, ...]
-    function: Callable[..., tuple[Outcome, ...]]
-    settings: tuple[Any, ...]
-
-
-def parse_estimator(system: System, entry: str | Mapping[str, Any]) -> Estimator:
-    options = dict(entry) if isinstance(entry, Mapping) else {"method": entry}
-    for key in options:
-        require_choice("estimator option", key, _KEYS)
-    if "method" not in options:
-        raise InputError(f"the estimator {entry!r} has no 'method'")
-    method = options.pop("method")
-    require_estimable(system, method)
-    label = str(options.pop("label", method))
-    options = options_for(method, **options)
-    if method == "gibbs":
-        return Estimator(method, label, sampler=GibbsSettings(**{**_CHAIN_LENGTH, **options}))
-    if options.get("small_sample", True) is not True:
-        raise InputError(f"small_sample must be true or false, not {options['small_sample']!r}")
-    return Estimator(method, label, **options)
-
-
-def tasks(
-    layout: Layout, estimators: Sequence[Estimator], nobs: int, dtype: np.dtype
-) -> list[Task]:
-    """The classical estimators share a program, and so their algebra. Samplers run one by one."""
-    planned = []
-    if classical := tuple(estimator for estimator in estimators if estimator.sampler is None):
-        critical_values = [
-            reference_distribution(layout, nobs, estimator.small_sample).isf((1 - LEVEL) / 2)
-            for estimator in classical
-        ]
-        settings = (layout, classical, np.array(critical_values, dtype))
-        planned.append(Task(classical, _classical, settings))
-    for estimator in estimators:
-        if sampler := estimator.sampler:
-            lengths = np.int32(sampler.warmup), np.int32(sampler.draws)
-            variance = np.asarray(sampler.prior_variance, dtype)
-            planned.append(Task((estimator,), _gibbs, (layout, variance, *lengths)))
-    return planned
-
-
-def _classical(
-    key: Array,
-    population: Population,
-    truth: Array,
-    layout: Layout,
-    estimators: tuple[Estimator, ...],
-    critical_values: Array,
-) -> tuple[Outcome, ...]:
-    sample = draw_sample(fold_in(key, 0), population)
-    outcomes = []
-    for estimator, critical in zip(estimators, critical_values, strict=True):
-        fit = ESTIMATORS[estimator.method](layout, sample, small_sample=estimator.small_sample)
-        # Entry by entry, because each is contiguous over the batch and the stacked vector is not.
-        covered = [
-            jnp.abs(estimate - true) <= quantile * error
-            for estimate, error, true, quantile in zip(
-                fit.coefficients, fit.std_errors, truth, critical, strict=True
-            )
-        ]
-        outcomes.append(Outcome(fit.coefficients, jnp.stack(covered), fit.status))
-    return tuple(outcomes)
-
-
-def _gibbs(
-    key: Array,
-    population: Population,
-    truth: Array,
-    layout: Layout,
-    prior_variance: Array,
-    warmup: Array,
-    draws: Array,
-) -> tuple[Outcome]:
-    """One chain that keeps no draws: an interval covers if enough lie on each side of the truth."""
-    sample, dtype = draw_sample(fold_in(key, 0), population), truth.dtype
-    posterior = gibbs.prepare(layout, sample, gibbs.default_prior(layout, prior_variance, dtype))
-    chain_key, targets = fold_in(key, 1), list(truth)
-
-    # Lists of scalars, unlike stacked arrays, stay contiguous over the batch.
-    def sweep(index: Array, carry: Any) -> Any:
-        state, totals, below = carry
-        state, draw = gibbs.step(fold_in(chain_key, index), state, posterior)
-        kept = (index >= warmup).astype(dtype)
-        totals = [total + kept * draw.conditional_mean[i] for i, total in enumerate(totals)]
-        below = [
-            count + jnp.where(draw.coefficients[i] < targets[i], kept, 0)
-            for i, count in enumerate(below)
-        ]
-        return state, totals, below
-
-    zeros = [jnp.zeros((), dtype)] * len(targets)
-    start = gibbs.init(fold_in(key, 2), posterior)
-    _, totals, below = lax.fori_loop(jnp.int32(0), warmup + draws, sweep, (start, zeros, zeros))
-    mean, share_below = (jnp.stack(sums) / draws.astype(dtype) for sums in (totals, below))
-    status = status_of(posterior.regular, jnp.isfinite(mean).all())
-    covered = jnp.abs(share_below - 0.5) <= LEVEL / 2
-    return (Outcome(jnp.where(status == Status.OK, mean, jnp.nan), covered, status),)
-
-
-def finite_moments(layout: Layout, method: str, nobs: int, *, redrawn: bool) -> np.ndarray:
-    """For each coefficient, the highest order of moment that its estimator has under normal errors.
-
-    With endogenous regressors LIML has none, and 2SLS and 3SLS as many as the degree of
-    over-identification (Kinal 1980; Sargan 1978). Least squares on random regressors has T - k.
-    """
-    orders = []
-    for columns in layout.regressors:
-        endogenous = max(columns) >= layout.instruments
-        if method == "gibbs" or not (endogenous or redrawn):
-            orders.append(np.inf)
-        elif method == "ols" or not endogenous:
-            orders.append(nobs - len(columns))
+def parse_test(system: System, entry: str | Mapping[str, Any]) -> Test:
+    options = _options("test", entry, "test", ("test", "label", "cov", "alpha", "offset"))
+    require_choice("test", name := options.pop("test"), TESTS)
+    label = str(options.pop("label", name))
+    allowed = ["alpha", *["cov"] * (name not in _NO_COV), *["offset"] * (name in _WEAK_ROBUST)]
+    given = given_options(name, options, allowed)
+    cov = given.get("cov", "robust" if name == "hansen-j" else "unadjusted")
+    require_choice("cov of a test", cov, ["unadjusted", "robust"])
+    require_identified(system)
+    layout, places = system.layout, list[tuple[int | None, int | None]]()
+    for index in range(len(layout.sizes)):
+        endogenous = len(layout.endogenous_in(index))
+        if name == "first-stage-f":
+            places += [(index, regressor) for regressor in range(endogenous)]
+        elif name == "breusch-pagan":
+            places += [(None, None)] * (index == 1)
+        elif name == "heteroskedasticity":
+            places += [(index, None)] * (layout.instruments > layout.constant)
+        elif name in ("sargan", "hansen-j"):
+            places += [(index, None)] * (layout.instruments > layout.sizes[index])
         else:
-            orders.append(0 if method == "liml" else layout.instruments - len(columns))
-    return np.repeat(orders, layout.sizes)
+            places += [(index, None)] * (endogenous > 0)
+    if not places:
+        raise InputError(f"the test {name!r} applies to no equation of this system")
+    alpha = require_fraction("alpha", given.get("alpha", 0.05))
+    return Test(
+        label, name, cov, alpha, require_number("offset", given.get("offset", 0)), tuple(places)
+    )
+
+
+def _options(what: str, entry: object, main: str, keys: tuple[str, ...]) -> dict[str, Any]:
+    options = (
+        dict(require_table(f"an entry of the {what}s", entry, keys))
+        if isinstance(entry, Mapping)
+        else {main: entry}
+    )
+    if main not in options:
+        raise InputError(f"the {what} {entry!r} has no {main!r}")
+    return options

@@ -52,20 +52,26 @@ class Replicate(NamedTuple):
     status: Any
 
 
-def replicate(
-    key: Array,
-    form: Form,
-    kernel: sampler.Kernel,
-    shape: Shape,
-    survey: Survey,
-    prior: Prior,
-    truth: Parameters | None,
-) -> Replicate:
+def draw_panel(
+    key: Array, form: Form, shape: Shape, survey: Survey, prior: Prior, truth: Parameters | None
+) -> tuple[Parameters, Array, Panel]:
     """With `truth=None` the parameters come from the prior, and then every rank is uniform."""
     if truth is None:
         truth = draw_parameters(fold_in(key, 0), form, prior, shape.units)
     template = _template(fold_in(key, 1), form, shape, survey)
-    true_path, panel = simulate(fold_in(key, 2), form, truth.theta, template, prior)
+    return truth, *simulate(fold_in(key, 2), form, truth.theta, template, prior)
+
+
+def replicate(
+    key: Array,
+    kernel: sampler.Kernel,
+    form: Form,
+    shape: Shape,
+    survey: Survey,
+    prior: Prior,
+    given: Parameters | None,
+) -> Replicate:
+    truth, true_path, panel = draw_panel(key, form, shape, survey, prior, given)
 
     def chain(index: Array) -> Any:
         chain_key = fold_in(fold_in(key, 3), index)

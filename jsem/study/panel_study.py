@@ -2,26 +2,28 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
+import pandas as pd
 
-from jsem.engine.devices import choose_devices, round_up
+from jsem.engine.devices import round_up
+from jsem.engine.job import Out, start_job
+from jsem.engine.kept import gathered
 from jsem.engine.keys import named_key, require_seed
-from jsem.engine.precision import Precision, precision_scope
-from jsem.engine.progress import progress_bar
+from jsem.engine.precision import Precision, in_precision, precision_scope
 from jsem.engine.replicates import run_replicates
-from jsem.engine.runner import Runner
 from jsem.errors import InputError, quoted, require_choice, require_count, require_number
-from jsem.gb2.front import FEWEST_WARMUP, kernel_of
+from jsem.gb2.front import FEWEST_WARMUP, kernel_of, precision_notices
 from jsem.gb2.model import LOG_VARIANCE, Parameters
 from jsem.gb2.specification import Model
-from jsem.study.panel_replicate import RANK_DRAWS, Shape, Survey, replicate
+from jsem.study.panel_replicate import RANK_DRAWS, Shape, Survey, draw_panel, replicate
 from jsem.study.panel_result import PanelStudyResult
+from jsem_kernels.threefry import fold_in
 
 # Enough cells in a call to fill a CPU's vectors, and few enough for the progress bar to move.
-_CELLS_PER_CPU_CALL, _CELLS_PER_ACCELERATOR_CALL = 1000, 100_000
+_CELLS_PER_CPU_CALL = 1000
 
 
 class PanelStudy:
@@ -100,39 +102,83 @@ class PanelStudy:
         devices: int | None = None,
         precision: Precision = "float64",
         progress: bool = True,
+        out: Out = None,
     ) -> PanelStudyResult:
         """Simulate, fit and summarise. The arguments are those of `Study.run`."""
         count = (
             self.replicates if replicates is None else require_count("replicates", replicates, 2)
         )
         seed, shape = self.seed if seed is None else seed, self._shape
-        with (
-            precision_scope(precision) as dtype,
-            progress_bar("Panels", count, show=progress) as advance,
-        ):
-            runner = Runner(choose_devices(devices), advance)
-            if chunk is None:
-                on_cpu = runner.devices[0].platform == "cpu"
-                cells = _CELLS_PER_CPU_CALL if on_cpu else _CELLS_PER_ACCELERATOR_CALL
-                chunk = len(runner.devices) * max(
-                    cells // (shape.units * shape.periods * shape.chains), 1
-                )
-            arrays = (self._survey, self.model.prior(), self._truth)
-            results = run_replicates(
-                runner,
+
+        def request() -> dict[str, Any]:
+            design = {
+                **vars(shape),
+                **vars(self._kernel),
+                **self._survey._asdict(),
+                "truth": self._truth,
+            }
+            design["log_cuts"] = np.round(design["log_cuts"], 10)
+            return {
+                "command": "gb2 study",
+                "model": self.model._statement(),
+                "design": design,
+                "seed": seed,
+            }
+
+        with start_job(
+            request,
+            out=out,
+            precision=precision,
+            devices=devices,
+            progress=progress,
+            steps=("Panels", count),
+        ) as job:
+            kept = run_replicates(
+                job,
                 replicate,
                 named_key(seed, "gb2 study"),
-                self.model.form,
                 self._kernel,
-                shape,
-                *jax.tree.map(lambda values: np.asarray(values, dtype), arrays),
+                *self._arguments(job.dtype),
                 count=count,
                 chunk=chunk,
+                cpu_chunk=max(
+                    _CELLS_PER_CPU_CALL // (shape.units * shape.periods * shape.chains), 1
+                ),
+                name=("panels",),
             )
-        with runner.stopwatch.phase("summarise"):
-            return PanelStudyResult(
-                self.model, shape, results, seed, self._truth is None, runner.stopwatch
+            with job.stopwatch.phase("summarise"):
+                from_prior = self._truth is None
+                result = PanelStudyResult(
+                    self.model, shape, gathered(kept), seed, from_prior, job.stopwatch
+                )
+            result.notices += (
+                precision_notices(float(self._survey.sample_size), job.dtype) + job.notices()
             )
+            return job.finish(result)
+
+    def data(
+        self, index: int, *, seed: int | None = None, precision: Precision = "float64"
+    ) -> pd.DataFrame:
+        """The bracket table of one replicate, with its regressors. Fit it with a `scale` of 1."""
+        with precision_scope(precision) as dtype:
+            key = named_key(self.seed if seed is None else seed, "gb2 study")
+            key = fold_in(key, require_count("index", index, minimum=0))
+            panel = jax.device_get(jax.jit(draw_panel)(key, *self._arguments(dtype))[2])
+        cuts = np.pad(np.exp(panel.log_cuts), ((0, 0), (1, 1), (0, 0)), constant_values=np.nan)
+        unit, time, bracket = np.indices(np.moveaxis(panel.counts, -1, 0).shape).reshape(3, -1)
+        columns = {"unit": unit, "time": time, "lower": cuts[time, bracket, unit]}
+        columns |= {
+            "upper": cuts[time, bracket + 1, unit],
+            "count": panel.counts[time, bracket, unit],
+        }
+        regressors = {
+            t: panel.regressors[time, i, unit] for i, t in enumerate(self.model.terms) if i
+        }
+        return pd.DataFrame(columns | regressors)
+
+    def _arguments(self, dtype: np.dtype) -> tuple[Any, ...]:
+        arrays = in_precision((self._survey, self.model.prior(), self._truth), dtype)
+        return self.model.form, self._shape, *arrays
 
 
 def _log_cuts(cuts: object) -> np.ndarray:

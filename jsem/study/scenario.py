@@ -2,19 +2,25 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from jsem.engine.keys import host_generator
-from jsem.errors import InputError, quoted, require_choice, require_number
+from jsem.errors import InputError, quoted, require_choice, require_number, require_table
+from jsem.study.rows import ErrorLaw, Process, RowModel
 from jsem.study.simulate import Population
-from jsem.system.columns import Table, as_frame, numeric_column, row_name
-from jsem.system.design import dependence, r_factor
+from jsem.system.columns import Table, as_frame, row_name
+from jsem.system.design import dependence, r_factor, variable_rows
+from jsem.system.expression import longest_lag
 from jsem.system.formula import INTERCEPT
+from jsem.system.matrices import covariance_root, number_array
 from jsem.system.system import System, text_list
+
+MOST_SIMULATED_ROWS, _MOST_FIXED_NUMBERS = 10**7, 10**8
 
 Coefficients = Mapping[str, Mapping[str, float]]
 
@@ -36,21 +42,27 @@ class Scenario:
 
     Attributes:
         name: labels the results, and with the seed fixes the scenario's draws.
-        error_covariance: of the normal structural errors, in the order of the equations.
+        error_covariance: of the structural errors, in the order of the equations.
         exogenous: `NormalRegressors`; or a table of fixed regressors, of which the first n rows are
-            used; or a mapping from each sample size to such a table.
+            used; or a mapping from each sample size to either, with None for all other sizes.
         coefficients: true values that replace the study's in this scenario.
+        distribution: of the errors: "normal"; "t", multivariate with `df` degrees of freedom; or
+            "skewed", independent gammas of the given `skewness` mixed by the Cholesky factor.
+        heteroskedastic: `{regressor: c}` multiplies a row's error covariance by exp(sum c x), over
+            the sample's mean of that.
+        scale: multiplies every exogenous variable.
     """
 
     name: str
     _: KW_ONLY
     error_covariance: ArrayLike
-    exogenous: NormalRegressors | Table | Mapping[int, Table]
+    exogenous: NormalRegressors | Table | Mapping[int | None, Table]
     coefficients: Coefficients | None = None
-
-    @property
-    def redraws(self) -> bool:
-        return isinstance(self.exogenous, NormalRegressors) and self.exogenous.redraw
+    distribution: Literal["normal", "t", "skewed"] = "normal"
+    df: float | None = None
+    skewness: float | None = None
+    heteroskedastic: Mapping[str, float] | None = None
+    scale: float = 1.0
 
 
 def true_coefficients(system: System, common: Coefficients, own: Coefficients | None) -> np.ndarray:
@@ -73,9 +85,9 @@ def true_coefficients(system: System, common: Coefficients, own: Coefficients | 
     return np.array([values[name, term] for name in terms for term in terms[name]])
 
 
-def population(
-    system: System, truth: np.ndarray, scenario: Scenario, nobs: int, seed: int
-) -> Population:
+def process(
+    system: System, truth: np.ndarray, scenario: Scenario, nobs: int, seed: int, *, with_rows: bool
+) -> Process:
     """The scenario at one sample size, in float64 NumPy arrays."""
     structure, count = system.structural_matrix(truth), len(system.instruments)
     if np.linalg.cond(structure[count:]) > 1e12:
@@ -83,52 +95,73 @@ def population(
     solve = np.linalg.inv(structure[count:])
     names = [equation.name for equation in system.equations]
     errors = covariance_root("the error covariance", scenario.error_covariance, names)
-    fixed_root, regressor_root = _regressor_roots(system, scenario, nobs, seed)
-    reduced_form, error_root = -structure[:count] @ solve, r_factor(errors @ solve[: len(names)])
-    return Population._make(
-        [fixed_root, regressor_root, reduced_form, error_root, np.float64(nobs)]
-    )
-
-
-def covariance_root(what: str, values: ArrayLike, names: Sequence[str]) -> np.ndarray:
-    """The upper Cholesky factor of a user's covariance of the named variables."""
-    matrix = _array(what, values, (len(names), len(names)), names)
-    for row, column in np.argwhere(~np.isclose(matrix, matrix.T, rtol=1e-10, atol=0))[:1]:
-        raise InputError(f"{what} is not symmetric between {names[row]!r} and {names[column]!r}")
-    for size in range(1, len(names) + 1):
-        sd = np.sqrt(np.abs(np.diag(matrix)[:size]))
-        if sd[-1] == 0 or np.linalg.eigvalsh(matrix[:size, :size] / np.outer(sd, sd))[0] < 1e-12:
-            raise InputError(
-                f"{what} is not positive definite: row {size} ({names[size - 1]!r}) has too small "
-                "a variance for its covariances with the rows before it"
-            )
-    return np.linalg.cholesky(matrix).T
-
-
-def _array(what: str, values: Any, shape: tuple[int, ...], names: Sequence[str]) -> np.ndarray:
-    entries = np.array(values, dtype=object)
-    if entries.shape != shape:
-        raise InputError(f"{what} must be of size {' x '.join(map(str, shape))}: {quoted(names)}")
-    return np.reshape([require_number(f"each entry of {what}", v) for v in entries.flat], shape)
-
-
-def _regressor_roots(
-    system: System, scenario: Scenario, nobs: int, seed: int
-) -> tuple[np.ndarray, np.ndarray]:
-    names = [name for name in system.instruments if name != INTERCEPT]
-    constants = len(system.instruments) - len(names)
-    if not isinstance(scenario.exogenous, NormalRegressors):
-        rows = _fixed_rows(scenario.exogenous, names, nobs)
+    loadings, law = errors @ solve[: len(names)], _error_law(system, scenario)
+    fixed, fixed_root, regressor_root = _regressors(system, scenario, nobs, seed)
+    arrays = [
+        fixed_root,
+        regressor_root,
+        -structure[:count] @ solve,
+        r_factor(loadings)[: len(names)],
+    ]
+    population = Population._make([*arrays, np.float64(nobs)])
+    if not with_rows and law == ErrorLaw():
+        return Process(population, None)
+    if nobs > MOST_SIMULATED_ROWS:
+        raise InputError(
+            f"these errors or estimators need simulated rows, of which a sample may have "
+            f"{MOST_SIMULATED_ROWS:,}, not {nobs:,}"
+        )
+    if fixed is None:
+        basis = np.full((nobs, len(fixed_root)), nobs**-0.5)
     else:
-        mean, root = _normal_moments(scenario.exogenous, names)
-        if scenario.redraws:
+        basis = np.linalg.solve(fixed_root.T, fixed.T).T
+    return Process(population, RowModel(basis, loadings, law))
+
+
+def _error_law(system: System, scenario: Scenario) -> ErrorLaw:
+    require_choice("distribution", scenario.distribution, ["normal", "t", "skewed"])
+    for key, owner in (("df", "t"), ("skewness", "skewed")):
+        if (getattr(scenario, key) is None) == (scenario.distribution == owner):
+            raise InputError(
+                f"{key!r} and the distribution {owner!r} go together; give both or neither"
+            )
+    df = None if scenario.df is None else require_number("df", scenario.df)
+    if df is not None and df <= 2:
+        raise InputError(f"t errors need df above 2 to have a covariance, not {df:g}")
+    skewness = None if scenario.skewness is None else require_number("skewness", scenario.skewness)
+    if skewness is not None and not 0.01 <= abs(skewness) <= 10:
+        raise InputError(f"the size of the skewness must be from 0.01 to 10, not {skewness:g}")
+    exogenous = [name for name in system.instruments if name != INTERCEPT]
+    stated = require_table("heteroskedastic", scenario.heteroskedastic, exogenous)
+    slopes = [require_number(f"the slope of {n!r}", stated.get(n, 0)) for n in system.instruments]
+    return ErrorLaw(df, skewness, tuple(slopes) if any(slopes) else None)
+
+
+def _regressors(
+    system: System, scenario: Scenario, nobs: int, seed: int
+) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
+    """The instruments' rows if they are fixed, and the first two arrays of the population."""
+    names = [name for name in system.instruments if name != INTERCEPT]
+    constants, source = len(system.instruments) - len(names), scenario.exogenous
+    scale = require_number("scale", scenario.scale, positive=True)
+    if isinstance(source, Mapping) and all(isinstance(key, int | None) for key in source):
+        if nobs not in source and None not in source:
+            raise InputError(f"no table of regressors is given for the sample size {nobs}")
+        source = source.get(nobs, source.get(None))
+    if not isinstance(source, NormalRegressors):
+        rows = scale * _fixed_rows(system, as_frame(source), names, nobs)
+    else:
+        mean, root = (scale * values for values in _normal_moments(source, names))
+        if source.redraw:
             first_row = np.sqrt(nobs) * np.concatenate([np.ones(constants), mean])
-            return first_row[None][: constants or int(mean.any())], r_factor(root)
+            return None, first_row[None][: constants or int(mean.any())], r_factor(root)
+        if nobs * len(root) > _MOST_FIXED_NUMBERS:
+            raise InputError(f"{nobs:,} rows of fixed regressors are too many to hold; redraw them")
         rows = mean + _standard_normal(seed, scenario.name, (nobs, len(root))) @ root
     rows = np.hstack([np.ones((nobs, constants)), rows])
     if problem := dependence(rows, system.instruments):
         raise InputError(f"the first {nobs} rows of the regressors are collinear: {problem}")
-    return r_factor(rows), np.zeros((0, 0))
+    return rows, r_factor(rows), np.zeros((0, 0))
 
 
 def _normal_moments(
@@ -145,7 +178,7 @@ def _normal_moments(
     root = covariance_root("the exogenous covariance", regressors.covariance, given)
     mean = np.zeros(len(given)) if regressors.mean is None else regressors.mean
     order = [given.index(name) for name in names]
-    return _array("the exogenous mean", mean, (len(given),), given)[order], root[:, order]
+    return number_array("the exogenous mean", mean, (len(given),), given)[order], root[:, order]
 
 
 def _standard_normal(seed: int, scenario: str, shape: tuple[int, int]) -> np.ndarray:
@@ -154,17 +187,13 @@ def _standard_normal(seed: int, scenario: str, shape: tuple[int, int]) -> np.nda
     return ndtri(((bits >> 12) + 0.5) / 2**52)
 
 
-def _fixed_rows(source: Any, names: list[str], nobs: int) -> np.ndarray:
-    if isinstance(source, Mapping) and all(isinstance(key, int) for key in source):
-        if nobs not in source:
-            raise InputError(f"no table of regressors is given for the sample size {nobs}")
-        source = source[nobs]
-    frame = as_frame(source)
-    if len(frame) < nobs:
+def _fixed_rows(system: System, frame: pd.DataFrame, names: list[str], nobs: int) -> np.ndarray:
+    """The first rows after those that only serve the lags."""
+    skipped = max((longest_lag(system._expressions[name]) for name in names), default=0)
+    if len(frame) < skipped + nobs:
         raise InputError(f"the regressors have {len(frame)} rows, too few for sample size {nobs}")
-    rows = np.empty((nobs, len(names)))
-    for index, name in enumerate(names):
-        rows[:, index] = numeric_column(frame.iloc[:nobs], name, "the system")
+    rows = variable_rows(system, frame.iloc[: skipped + nobs], names)[skipped:]
     for row, index in np.argwhere(np.isnan(rows))[:1]:
-        raise InputError(f"column {names[index]!r}, {row_name(frame, row)}: the value is missing")
+        place = row_name(frame, skipped + row)
+        raise InputError(f"column {names[index]!r}, {place}: the value is missing")
     return rows

@@ -42,21 +42,30 @@ class Population(NamedTuple):
 
 def draw_sample(key: Array, population: Population) -> Sample:
     """One replicate, distributed exactly as `jsem.linear.reduce` of simulated rows."""
+    return Sample(draw_root(key, population).to_array(), jnp.asarray(population.nobs))
+
+
+def draw_root(key: Array, population: Population, storage: type[Matrix] | None = None) -> Matrix:
     instruments, endogenous = population.reduced_form.shape
-    storage = matrix_type(instruments + endogenous)
-    z = storage.from_array(population.fixed_root, upper=True)
-    if population.regressor_root.size:
-        covariance_root = storage.from_array(population.regressor_root, upper=True)
-        z = _extend(fold_in(key, 0), z, covariance_root, population.nobs)
-        if z.shape[0] > instruments:
-            # Regressors with a mean, but no constant among the instruments.
-            z = z.r_factor()
-    mean = z.block([[z, z @ storage.from_array(population.reduced_form)]])
+    storage = storage or matrix_type(instruments + endogenous)
+    z = draw_instruments(key, population, storage)
+    if z.shape[0] > instruments:
+        # Regressors with a mean, but no constant among the instruments.
+        z = z.r_factor()
+    mean = z.hstack([z, z @ storage.from_array(population.reduced_form)])
     error_root = storage.from_array(population.error_root, upper=True)
     root = _extend(fold_in(key, 1), mean, error_root, population.nobs)
     # Identities leave fewer independent errors than endogenous variables.
-    root = root.vstack([root, root.zeros(endogenous - error_root.shape[0], root.shape[1])])
-    return Sample(root.to_array(), jnp.asarray(population.nobs))
+    return root.vstack([root, root.zeros(endogenous - error_root.shape[0], root.shape[1])])
+
+
+def draw_instruments(key: Array, population: Population, storage: type[Matrix]) -> Matrix:
+    """A root of Z'Z, whose first rows are `fixed_root`'s but for noise."""
+    z = storage.from_array(population.fixed_root, upper=True)
+    if not population.regressor_root.size:
+        return z
+    covariance_root = storage.from_array(population.regressor_root, upper=True)
+    return _extend(fold_in(key, 0), z, covariance_root, population.nobs)
 
 
 def _extend(key: Array, mean: Matrix, noise_root: Matrix, nobs: Array) -> Matrix:

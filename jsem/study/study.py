@@ -1,34 +1,31 @@
 """A study: scenarios x sample sizes x estimators, every estimator on the same samples."""
 
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jsem.engine.devices import choose_devices
+from jsem.engine.job import Job, Out, start_job
 from jsem.engine.keys import named_key, require_seed
-from jsem.engine.precision import Precision, precision_scope
-from jsem.engine.progress import progress_bar
-from jsem.engine.replicates import run_replicates
-from jsem.engine.runner import Runner
-from jsem.engine.status import Status
-from jsem.errors import InputError, quoted, require_choice, require_count
-from jsem.study.estimators import Outcome, finite_moments, parse_estimator, tasks
-from jsem.study.measures import measure, relative_efficiency
+from jsem.engine.precision import Precision, dtype_of, in_precision, precision_scope
+from jsem.engine.replicates import require_room, run_replicates
+from jsem.errors import require_choice, require_count, require_distinct, require_list
+from jsem.linear.on_data import precision_notices
+from jsem.study.classical_replicate import Outcome
+from jsem.study.experiment import Cell, Experiment, Task
 from jsem.study.result import StudyResult
-from jsem.study.scenario import Coefficients, Scenario, population, true_coefficients
+from jsem.study.rows import simulate
+from jsem.study.scenario import Coefficients, Scenario
 from jsem.study.simulate import Population
-from jsem.system.system import System, coefficient_names
+from jsem.study.summaries import estimator_rows, rejection_rows
+from jsem.system.system import System
+from jsem_kernels.linalg import Dense
+from jsem_kernels.threefry import fold_in
 
-
-class _Cell(NamedTuple):
-    scenario: Scenario
-    nobs: int
-    truth: np.ndarray
-    population: Population
+_BYTES_PER_COEFFICIENT = 9
 
 
 class Study:
@@ -40,9 +37,12 @@ class Study:
         scenarios: the distributions of errors and regressors.
         sample_sizes: the numbers of rows.
         estimators: method names, or mappings with a `method`, its options and a `label`.
+        tests: test names, or mappings with a `test`, its options and a `label`.
+        target: "structural" or "reduced-form" coefficients; the second if an estimator is of those.
         replicates: samples for each scenario and sample size.
         seed: with a scenario's name, the sample size and a replicate's index, fixes its draws.
         baseline: the label that relative efficiency is measured against (the first estimator's).
+        tables: "long" prints each measure with its error; "wide" prints estimators side by side.
     """
 
     def __init__(
@@ -53,33 +53,35 @@ class Study:
         scenarios: Sequence[Scenario],
         sample_sizes: Sequence[int],
         estimators: Sequence[str | Mapping[str, Any]],
+        tests: Sequence[str | Mapping[str, Any]] = (),
+        target: Literal["structural", "reduced-form"] | None = None,
         replicates: int = 1000,
         seed: int = 0,
         baseline: str | None = None,
+        tables: Literal["long", "wide"] = "long",
     ) -> None:
-        if len(system.relations) != len(system.endogenous):
-            raise InputError(
-                "to be simulated, a system needs one equation or identity for each endogenous "
-                f"variable; this has {len(system.relations)} for {quoted(system.endogenous)}"
-            )
-        fewest_rows = len(system.instruments) + len(system.equations) + 1
         self.system = system
         self.replicates = require_count("replicates", replicates, minimum=2)
         self.seed = require_seed(seed)
-        self._coefficients = coefficients
-        self._scenarios = _listed("scenarios", scenarios)
-        self._sizes = [
-            require_count("each sample size of this system", size, fewest_rows)
-            for size in _listed("sample_sizes", sample_sizes)
-        ]
-        self._estimators = [parse_estimator(system, e) for e in _listed("estimators", estimators)]
-        labels = [estimator.label for estimator in self._estimators]
-        _require_distinct("scenario name", [scenario.name for scenario in self._scenarios])
-        _require_distinct("sample size", self._sizes)
-        _require_distinct("estimator label", labels)
-        self._baseline = labels[0] if baseline is None else baseline
-        require_choice("baseline", self._baseline, labels)
-        self._cells(self.seed)
+        require_choice("tables", tables, ["long", "wide"])
+        part = Experiment(system, coefficients, scenarios, sample_sizes, estimators, tests, target)
+        self._baseline = part.estimators[0].label if baseline is None else baseline
+        self._tables = tables
+        self._adopt([part])
+
+    def _adopt(self, parts: list[Experiment]) -> None:
+        require_distinct("scenario name", (s.name for part in parts for s in part.scenarios))
+        for part in parts:
+            require_choice("baseline", self._baseline, [e.label for e in part.estimators])
+        self._parts = parts
+        self._cells = [part.cells(self.seed) for part in parts]
+
+    @classmethod
+    def joined(cls, studies: Sequence["Study"]) -> "Study":
+        """Studies of different models as one, with the first one's seed, replicates and baseline."""
+        joint = copy.copy(require_list("studies", studies)[0])
+        joint._adopt([part for study in studies for part in study._parts])
+        return joint
 
     def run(
         self,
@@ -90,6 +92,7 @@ class Study:
         devices: int | None = None,
         precision: Precision = "float64",
         progress: bool = True,
+        out: Out = None,
     ) -> StudyResult:
         """Simulate, estimate and summarise.
 
@@ -99,109 +102,123 @@ class Study:
             devices: how many of JAX's devices to use (all).
             precision: "float64" or "float32", for this call only.
             progress: whether to show a progress bar in a terminal or notebook.
+            out: a results folder. Finished chunks are saved there and are not computed again.
         """
-        count = (
-            self.replicates if replicates is None else require_count("replicates", replicates, 2)
+        count = require_count(
+            "replicates", self.replicates if replicates is None else replicates, 2
         )
-        seed = self.seed if seed is None else seed
-        cells, outcomes, rows = self._cells(seed), {}, []
-        with precision_scope(precision) as dtype:
-            plans = [
-                tasks(self.system.layout, self._estimators, cell.nobs, dtype) for cell in cells
-            ]
-            with progress_bar("Replicates", count * sum(map(len, plans)), show=progress) as advance:
-                runner = Runner(choose_devices(devices), advance)
-                for cell, plan in zip(cells, plans, strict=True):
-                    key = named_key(seed, cell.scenario.name, cell.nobs)
-                    model = jax.tree.map(
-                        lambda x: np.asarray(x, dtype), (cell.population, cell.truth)
-                    )
-                    found: dict[str, Outcome] = {}
-                    for estimators, function, settings in plan:
-                        results = run_replicates(
-                            runner, function, key, *model, *settings, count=count, chunk=chunk
-                        )
-                        found.update(zip((e.label for e in estimators), results, strict=True))
-                    with runner.stopwatch.phase("summarise"):
-                        rows += self._summarise(cell, found)
-                    outcomes[cell.scenario.name, cell.nobs] = found
-        return StudyResult(
-            replicates=count,
-            seed=seed,
-            seconds=runner.stopwatch.seconds,
-            _rows=pd.concat(rows, ignore_index=True),
-            _outcomes=outcomes,
-            _names=coefficient_names(self.system.equations),
-            _conventions={estimator.label: estimator.describe() for estimator in self._estimators},
-            _baseline=self._baseline,
-        )
+        seed = self.seed if seed is None else require_seed(seed)
+        parts = [
+            (part, cells if seed == self.seed else part.cells(seed))
+            for part, cells in zip(self._parts, self._cells, strict=True)
+        ]
+        work = [(p, c, p.tasks(c, dtype_of(precision), count)) for p, cells in parts for c in cells]
+        each = sum(len(p.names) * len(p.estimators) for p, _, _ in work) * _BYTES_PER_COEFFICIENT
+        require_room(count * each, out)
+        with start_job(
+            lambda: {
+                "command": "study",
+                "design": [p.statement(c) for p, c in parts],
+                "seed": seed,
+            },
+            out=out,
+            precision=precision,
+            devices=devices,
+            progress=progress,
+            steps=("Replicates", count * sum(len(tasks) for _, _, tasks in work)),
+        ) as job:
+            outcomes, rows, tests = {}, [], []
+            notices = [notice for part, cells in parts for notice in part.broken_assumptions(cells)]
+            for part, cell, tasks in work:
+                found, statistics = _run_cell(job, cell, tasks, seed, count, chunk)
+                with job.stopwatch.phase("summarise"):
+                    rows += estimator_rows(part, cell, found, self._baseline)
+                    tests += rejection_rows(part, cell, statistics)
+                outcomes[cell.scenario.name, cell.nobs] = (part.names, found)
+                notices += precision_notices(
+                    part.system.layout, _typical_root(cell), cell.nobs, job.dtype
+                )
+            conventions: dict[str, str] = {}
+            for estimator in (estimator for part in self._parts for estimator in part.estimators):
+                conventions.setdefault(estimator.label, estimator.describe())
+            return job.finish(
+                StudyResult(
+                    replicates=count,
+                    seed=seed,
+                    seconds=job.stopwatch.seconds,
+                    tests=pd.DataFrame(tests),
+                    _rows=pd.DataFrame(rows),
+                    _outcomes=outcomes,
+                    _descriptions=conventions,
+                    _baseline=self._baseline,
+                    _wide=self._tables == "wide",
+                    notices=(*dict.fromkeys(notices), *job.notices()),
+                )
+            )
 
     def population(self, scenario: str, n: int) -> Population:
-        """One cell's data-generating process, for `jsem.study.draw_sample`."""
-        cells = {(cell.scenario.name, cell.nobs): cell for cell in self._cells(self.seed)}
+        """One cell's data-generating process under normal errors, for `jsem.study.draw_sample`."""
+        return self._find(scenario, n)[1].process.population
+
+    def data(
+        self,
+        scenario: str,
+        n: int,
+        index: int,
+        *,
+        seed: int | None = None,
+        precision: Precision = "float64",
+    ) -> pd.DataFrame:
+        """The rows of one replicate, on which `jsem.fit` gives that replicate's estimates."""
+        seed, (part, cell) = self.seed if seed is None else seed, self._find(scenario, n)
+        process = part.cell(cell.scenario, n, seed, with_rows=True).process
+        with precision_scope(precision) as dtype:
+            key = fold_in(named_key(seed, scenario, n), require_count("index", index, minimum=0))
+            rows = _rows(key, in_precision(process, dtype))
+            frame = pd.DataFrame(np.asarray(rows), columns=list(part.system.variables))
+        return frame.iloc[:, int(part.system.layout.constant) :]
+
+    def _find(self, scenario: str, n: int) -> tuple[Experiment, Cell]:
+        cells = {
+            (cell.scenario.name, cell.nobs): (part, cell)
+            for part, own in zip(self._parts, self._cells, strict=True)
+            for cell in own
+        }
         require_choice("scenario and sample size", (scenario, n), cells)
-        return cells[scenario, n].population
-
-    def _cells(self, seed: int) -> list[_Cell]:
-        cells = []
-        for scenario in self._scenarios:
-            try:
-                truth = true_coefficients(self.system, self._coefficients, scenario.coefficients)
-                cells += [
-                    _Cell(
-                        scenario, size, truth, population(self.system, truth, scenario, size, seed)
-                    )
-                    for size in self._sizes
-                ]
-            except InputError as error:
-                raise InputError(f"scenario {scenario.name!r}: {error}") from None
-        return cells
-
-    def _summarise(self, cell: _Cell, found: dict[str, Outcome]) -> list[pd.DataFrame]:
-        equations, terms = zip(*coefficient_names(self.system.equations), strict=True)
-        baseline, frames = found[self._baseline], []
-        for estimator in self._estimators:
-            outcome = found[estimator.label]
-            ok = outcome.status == Status.OK
-            both = ok & (baseline.status == Status.OK)
-            orders = finite_moments(
-                self.system.layout, estimator.method, cell.nobs, redrawn=cell.scenario.redraws
-            )
-            columns = {
-                "scenario": cell.scenario.name,
-                "n": cell.nobs,
-                "estimator": estimator.label,
-                "equation": equations,
-                "term": terms,
-                "truth": cell.truth,
-                **measure(_rows(outcome.estimate, ok), _rows(outcome.covered, ok), cell.truth),
-                **relative_efficiency(
-                    _rows(outcome.estimate, both), _rows(baseline.estimate, both), cell.truth
-                ),
-                "failed": int((~ok).sum()),
-                "mean_exists": orders >= 1,
-                "mse_exists": orders >= 2,
-            }
-            frames.append(pd.DataFrame(columns))
-        return frames
+        return cells[scenario, n]
 
 
-def _rows(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The wanted replicates, contiguous for each coefficient."""
-    return np.ascontiguousarray((values if wanted.all() else values[wanted]).T)
+@jax.jit
+def _rows(key: jax.Array, process: Any) -> jax.Array:
+    return simulate(fold_in(key, 0), process, Dense).rows
 
 
-def _listed(what: str, values: Any) -> list[Any]:
-    if (
-        isinstance(values, Iterable)
-        and not isinstance(values, str | Mapping)
-        and (v := list(values))
-    ):
-        return v
-    raise InputError(f"{what} must be a list with at least one entry, not {values!r}")
+def _run_cell(
+    job: Job, cell: Cell, tasks: list[Task], seed: int, count: int, chunk: int | None
+) -> tuple[dict[str, Outcome], dict[str, Any]]:
+    place, found, statistics = (cell.scenario.name, cell.nobs), {}, {}
+    for name, estimators, function, arguments, cpu_chunk in tasks:
+        results = run_replicates(
+            job,
+            function,
+            named_key(seed, *place),
+            *arguments,
+            count=count,
+            chunk=chunk,
+            cpu_chunk=cpu_chunk,
+            name=(*place, name),
+        )
+        if isinstance(results, Outcome):
+            found[estimators[0].label] = results
+        else:
+            found, statistics = found | results["estimators"], results["tests"]
+    return found, statistics
 
 
-def _require_distinct(what: str, values: Sequence[object]) -> None:
-    value, count = Counter(values).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"the {what} {value!r} is used {count} times")
+def _typical_root(cell: Cell) -> np.ndarray:
+    fixed, drawn, reduced_form, errors, nobs = map(np.asarray, cell.process.population)
+    spread = np.pad(np.sqrt(nobs) * drawn, ((0, 0), (len(reduced_form) - len(drawn), 0)))
+    z = np.vstack([fixed, spread])
+    return np.block(
+        [[z, z @ reduced_form], [np.zeros((len(errors), z.shape[1])), np.sqrt(nobs) * errors]]
+    )

@@ -1,58 +1,111 @@
 """A system's data, reduced once to a triangular root, and the checks that need only that root."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import scipy.linalg
 
+from jsem.engine.folder import digest
 from jsem.errors import InputError, quoted
-from jsem.system.columns import numeric_column, row_name
+from jsem.system.columns import (
+    Dropped,
+    label_column,
+    numeric_column,
+    require_distinct_columns,
+    row_name,
+)
+from jsem.system.expression import columns_of, evaluate
 from jsem.system.formula import INTERCEPT
 from jsem.system.system import System
 
-_BLOCK_ROWS = 8192
+_BLOCK_ROWS = 2048
 # A column is dependent when less than this share of its length is its own. Longley's least is 1e-4.
 _DEPENDENCE_TOLERANCE = 1e-10
 # Published identities hold only to the rounding of their figures.
 _IDENTITY_TOLERANCE = 1e-3
+# Squares must stay within the range of float64.
+_LARGEST_VALUE = 1e100
 
 
 @dataclass(frozen=True)
 class Design:
-    """`root` is the R of the QR decomposition of the complete rows, in `System.variables` order."""
+    """The complete rows in `System.variables` order, and the R of their QR decomposition."""
 
+    rows: np.ndarray
     root: np.ndarray
-    nobs: int
-    dropped: tuple[str, ...]
+    index: pd.Index
+    dropped: Dropped
+    clusters: np.ndarray | None
+
+    @property
+    def nobs(self) -> int:
+        return len(self.rows)
+
+    @property
+    def cluster_count(self) -> int:
+        return 0 if self.clusters is None else int(self.clusters.max()) + 1
+
+    def of_columns(self, columns: Sequence[int]) -> "Design":
+        return replace(self, rows=self.rows[:, columns], root=r_factor(self.root[:, columns]))
+
+    def describe(self) -> str:
+        clusters = f" in {self.cluster_count:,} clusters" * (self.cluster_count > 0)
+        return f"{self.nobs:,} rows used{clusters}, {self.dropped}"
+
+    def digest(self) -> str:
+        return digest(self.rows, [] if self.clusters is None else self.clusters)
 
 
 def r_factor(matrix: np.ndarray) -> np.ndarray:
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    """Square, and built a block at a time, which is faster and needs no copy of a tall matrix."""
+    root = np.zeros((matrix.shape[1],) * 2)
+    for start in range(0, len(matrix), _BLOCK_ROWS):
+        root = np.linalg.qr(np.vstack([root, matrix[start : start + _BLOCK_ROWS]]), mode="r")
+    return np.where(np.diag(root)[:, None] < 0, -root, root)
 
 
-def reduce_frame(system: System, frame: pd.DataFrame) -> Design:
-    """Drop incomplete rows, by one mask for all equations, and reduce the rest block by block."""
-    columns = [
-        np.broadcast_to(1.0, len(frame))
-        if name == INTERCEPT
-        else numeric_column(frame, name, _first_user(system, name))
-        for name in system.variables
-    ]
-    complete = np.ones(len(frame), dtype=bool)
-    for name, values in zip(system.variables, columns, strict=True):
-        present = ~np.isnan(values)
-        if not present.any():
-            raise InputError(f"column {name!r} has no values")
-        complete &= present
-    root = np.zeros((len(columns), len(columns)))
-    for start in range(0, len(frame), _BLOCK_ROWS):
-        rows = slice(start, start + _BLOCK_ROWS)
-        block = np.column_stack([values[rows] for values in columns])[complete[rows]]
-        root = r_factor(np.vstack([root, block]))
-    dropped = tuple(row_name(frame, int(position)) for position in np.flatnonzero(~complete))
-    return Design(root, int(complete.sum()), dropped)
+def variable_rows(system: System, frame: pd.DataFrame, names: Sequence[str]) -> np.ndarray:
+    """The named variables in every row of a frame, with NaN where one is missing."""
+    expressions = {name: system._expressions[name] for name in names if name != INTERCEPT}
+    users = {c: name for name in reversed(expressions) for c in columns_of(expressions[name])}
+    require_distinct_columns(frame, users)
+
+    @cache
+    def column(name: str) -> np.ndarray:
+        return numeric_column(frame, name, _first_user(system, users[name]))
+
+    rows = np.ones((len(frame), len(names)), order="F")
+    for index, name in enumerate(names):
+        if name != INTERCEPT:
+            rows[:, index], missing = evaluate(expressions[name], column, len(frame))
+            for position in np.flatnonzero(~(missing | (abs(rows[:, index]) < _LARGEST_VALUE)))[:1]:
+                raise InputError(
+                    f"{name!r} is undefined or too large on {row_name(frame, position)}: "
+                    f"{rows[position, index]}"
+                )
+    return rows
+
+
+def reduce_frame(system: System, frame: pd.DataFrame, cluster: str | None = None) -> Design:
+    """Drop incomplete rows, by one mask for all equations and the clusters, and reduce the rest."""
+    rows = variable_rows(system, frame, system.variables)
+    missing = np.isnan(rows)
+    for index in np.flatnonzero(missing.all(axis=0))[:1]:
+        raise InputError(f"column {system.variables[index]!r} has no values")
+    incomplete, clusters = missing.any(axis=1), None
+    if cluster is not None:
+        labels = label_column(frame, cluster, "the cluster option")
+        incomplete |= labels.isna().to_numpy()
+        clusters = pd.factorize(labels[~incomplete])[0]
+        if clusters.max(initial=0) < 1:
+            raise InputError(f"column {cluster!r} holds fewer than two clusters")
+    dropped, index = Dropped.of(frame, incomplete), frame.index
+    if dropped.count:
+        rows, index = rows[~incomplete], index[~incomplete]
+    return Design(rows, r_factor(rows), index, dropped, clusters)
 
 
 def _first_user(system: System, name: str) -> str:
@@ -69,7 +122,7 @@ def dependence(columns: np.ndarray, names: Sequence[str], lengths: np.ndarray | 
     """Words for the first linear dependence among the columns, or "" when there is none."""
     lengths = np.linalg.norm(columns, axis=0) if lengths is None else lengths
     scaled = columns / np.where(lengths == 0, 1, lengths)
-    factor = r_factor(np.vstack([scaled, np.zeros((len(names), len(names)))]))
+    factor = r_factor(scaled)
     for index, name in enumerate(names):
         if abs(factor[index, index]) < _DEPENDENCE_TOLERANCE:
             weights = scipy.linalg.solve_triangular(factor[:index, :index], factor[:index, index])

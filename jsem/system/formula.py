@@ -1,21 +1,23 @@
-"""Formulas and identities, read as data: they are parsed and never evaluated."""
+"""Formulas, identities and restrictions, read as data: they are parsed and never evaluated."""
 
 import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import reduce
 
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.algos import tokenize
 from formulaic.parser.types import Token
 
-from jsem.errors import InputError
+from jsem.errors import InputError, suggest
+from jsem.system.expression import FUNCTIONS, Call, Expression, Tokens, columns_of
 
 INTERCEPT = "Intercept"
-
-_NAME = r"`[^`]+`|[^\W\d][\w.]*"
-_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
-_IDENTITY = re.compile(rf"\s*({_NAME})\s*=(.*)", re.DOTALL)
-_SUMMAND = re.compile(rf"\s*([+-]?)\s*(?:(?:({_NUMBER})\s*\*\s*)?({_NAME})|({_NUMBER}))\s*")
+LONGEST_TEXT = 20_000
+_MOST_FACTORS = 10
+_CALL = re.compile(rf"\s*(np\.)?({'|'.join(FUNCTIONS)})\(")
 
 
 @dataclass(frozen=True)
@@ -37,63 +39,152 @@ class Identity:
     weights: tuple[float, ...]
 
 
-def parse_equation(name: str, formula: str) -> Equation:
-    """Read `y ~ x1 + x2`. The constant is included unless the formula has `0 +` or `- 1`."""
-    where = f"equation {name!r}"
-    if not isinstance(formula, str):
-        raise InputError(f"{where} must be a formula such as 'y ~ x1 + x2', not {formula!r}")
+@dataclass(frozen=True)
+class Restriction:
+    """weights . coefficients = value, over the stacked coefficients."""
+
+    text: str
+    weights: tuple[float, ...]
+    value: float
+
+
+class Variables(dict[str, Expression]):
+    """What each variable's name stands for: a column, or a transform of columns."""
+
+    def add(self, name: str, expression: Expression) -> str:
+        if self.setdefault(name, expression) != expression:
+            raise InputError(f"{name!r} is both a column and a transform; rename the column")
+        if not columns_of(expression):
+            raise InputError(f"{name!r} uses no column")
+        return name
+
+    def listed(self, text: str) -> str:
+        """An entry of a list of names, in which a column needs no backticks."""
+        if text in self:
+            return text
+        if not _CALL.match(text):
+            return self.add(text, text)
+        with _reading(repr(text[:80]), text):
+            return self.read(text)
+
+    def read(self, text: str) -> str:
+        tokens = Tokens(text)
+        name, expression = tokens.variable()
+        tokens.require(not tokens.next)
+        return self.add(name, expression)
+
+
+@contextmanager
+def _reading(where: str, text: str) -> Iterator[None]:
     try:
-        _require_plain_tokens(where, formula)
-        sides = DefaultFormulaParser().get_terms(formula)
-    except (FormulaicError, SyntaxError) as error:
-        reason = str(error).splitlines()[0]
-        raise InputError(f"{where}: cannot read {formula!r}: {reason}") from None
-    if not hasattr(sides, "lhs"):
-        raise InputError(f"{where} has no variable on the left of '~'")
-    outcomes, terms = (
-        tuple(INTERCEPT if term.degree == 0 else term.factors[0].expr for term in side)
-        for side in (sides.lhs, sides.rhs)
-    )
-    if len(outcomes) != 1 or outcomes[0] == INTERCEPT:
-        raise InputError(f"{where} needs exactly one variable on the left of '~'")
-    if not terms:
-        raise InputError(f"{where} has no term on the right of '~'")
-    if outcomes[0] in terms:
-        raise InputError(f"{where} has {outcomes[0]!r} on both sides")
+        if len(text) > LONGEST_TEXT:
+            raise InputError(f"it has {len(text):,} characters, and the limit is {LONGEST_TEXT:,}")
+        yield
+    except (InputError, FormulaicError) as error:
+        raise InputError(f"{where}: {str(error).splitlines()[0]}") from None
+
+
+def parse_equation(name: str, formula: str, variables: Variables) -> Equation:
+    """Read `y ~ x1 + log(x2)`. The constant is included unless the formula has `0 +` or `- 1`."""
+    if not isinstance(formula, str):
+        raise InputError(f"equation {name!r} must be text such as 'y ~ x1 + x2', not {formula!r}")
+    with _reading(f"equation {name!r}", formula):
+        plain, names = _with_placeholders(formula, variables)
+        sides = DefaultFormulaParser().get_terms(plain)
+        if not hasattr(sides, "lhs"):
+            raise InputError("there is no variable on the left of '~'")
+        outcomes, terms = (
+            tuple(_product([names.get(f.expr) for f in term.factors], variables) for term in side)
+            for side in (sides.lhs, sides.rhs)
+        )
+        if len(outcomes) != 1 or outcomes[0] == INTERCEPT:
+            raise InputError("exactly one variable must be on the left of '~'")
+        if not terms:
+            raise InputError("there is no term on the right of '~'")
+        if outcomes[0] in terms:
+            raise InputError(f"{outcomes[0]!r} is on both sides")
     return Equation(name, outcomes[0], terms)
 
 
-def _require_plain_tokens(where: str, formula: str) -> None:
-    tokens = list(tokenize(formula))
-    for token in tokens:
+def _with_placeholders(formula: str, variables: Variables) -> tuple[str, dict[str, str]]:
+    """The formula with a plain name for each variable, so that formulaic sees nothing to run."""
+    words, placeholders = [], {}
+    for token in tokenize(formula):
         if token.kind == Token.Kind.NAME:
             if token.token == INTERCEPT:
-                raise InputError(f"{where}: {INTERCEPT!r} names the constant; write it as 1")
-        elif token.token not in ("0", "1") and token.token.strip("~+-"):
+                raise InputError(f"{INTERCEPT!r} names the constant; write it as 1")
+            name = variables.add(token.token, token.token)
+        elif token.kind == Token.Kind.PYTHON and token.token.endswith(")"):
+            name = variables.read(token.token)
+        elif token.token in ("0", "1", ":") or re.fullmatch(r"[~+-]{1,3}", token.token):
+            words.append(token.token)
+            continue
+        else:
             raise InputError(
-                f"{where}: {token.token!r} is not allowed. A formula holds column names joined by "
-                "'+'; put a name with other characters between backticks"
+                f"{token.token!r} is not allowed. A formula joins columns, transforms such as "
+                "log(x) or I(x**2), and products a:b by '+'; put an odd name between backticks"
             )
-    if sum(token.token.count("~") for token in tokens if token.kind != Token.Kind.NAME) != 1:
-        raise InputError(f"{where} must have the form 'y ~ x1 + x2', not {formula!r}")
+        words.append(placeholders.setdefault(name, f"v{len(placeholders)}"))
+    plain = " ".join(words)
+    if plain.count("~") != 1:
+        raise InputError(f"it must have the form 'y ~ x1 + x2', not {formula!r}")
+    if any(term.count(":") >= _MOST_FACTORS for term in re.split("[~+-]", plain)):
+        raise InputError(f"a product may have {_MOST_FACTORS} factors at most")
+    return plain, {placeholder: name for name, placeholder in placeholders.items()}
 
 
-def parse_identity(text: str) -> Identity:
-    """Read `y = a - b + 0.5 * c + 2`."""
-    sides = _IDENTITY.fullmatch(text)
-    if sides is None:
-        raise InputError(f"identity {text!r} must have the form 'y = a + b - 0.5 * c'")
-    outcome, right = sides[1].strip("`"), sides[2]
-    weights: dict[str, float] = {}
-    position = 0
-    while position < len(right) or not weights:
-        summand = _SUMMAND.match(right, position)
-        if summand is None or (weights and not summand[1]):
-            raise InputError(f"identity {text!r}: cannot read {right[position:].strip()!r}")
-        sign, factor, name, constant = summand.groups()
-        term = name.strip("`") if name else INTERCEPT
-        weights[term] = weights.get(term, 0.0) + float(sign + (factor or constant or "1"))
-        position = summand.end()
-    if outcome in weights:
-        raise InputError(f"identity {text!r} has {outcome!r} on both sides")
+def _product(factors: list[str | None], variables: Variables) -> str:
+    names = [name for name in factors if name is not None]
+    if not names:
+        return INTERCEPT
+    if len(names) < len(factors):
+        raise InputError("a product a:b cannot hold a number")
+    expression = reduce(lambda a, b: Call("*", (a, b)), [variables[name] for name in names])
+    return variables.add(":".join(names), expression)
+
+
+def parse_identity(text: str, variables: Variables) -> Identity:
+    """Read `y = a - lag(b) + 0.5 * c + 2`."""
+    with _reading(f"identity {text[:200]!r}", text):
+        tokens = Tokens(text)
+        outcome = variables.add(*tokens.variable())
+        tokens.require(tokens.take("="))
+        weights = tokens.weighted_sum(lambda: variables.add(*tokens.variable()))
+        tokens.require(not tokens.next)
+        if None in weights:
+            weights[INTERCEPT] = weights.pop(None) + weights.get(INTERCEPT, 0)
+        if outcome in weights:
+            raise InputError(f"{outcome!r} is on both sides")
     return Identity(text, outcome, tuple(weights), tuple(weights.values()))
+
+
+def parse_restriction(text: str, coefficients: Sequence[tuple[str, str]]) -> Restriction:
+    """Read `demand[p] + 2 * supply[p] = 1`. `demand.p` does too, and `p` if it is unique."""
+
+    def bare(name: str) -> str:
+        return re.sub(r"[\s`]", "", name)
+
+    def position() -> int:
+        spelt = tokens.variable()[0] + tokens.matching(r"\[.*\]")
+        matches = [
+            index
+            for index, (equation, term) in enumerate(coefficients)
+            if bare(spelt) in map(bare, (f"{equation}[{term}]", f"{equation}.{term}", term))
+        ]
+        if len(matches) != 1:
+            known = [f"{equation}[{term}]" for equation, term in coefficients]
+            problem = "names several coefficients" if matches else "is no coefficient"
+            options = [known[index] for index in matches] or known
+            raise InputError(f"{spelt!r} {problem}. {suggest(spelt, options)}")
+        return matches[0]
+
+    with _reading(f"restriction {text[:200]!r}", text):
+        tokens = Tokens(text)
+        left = tokens.weighted_sum(position)
+        tokens.require(tokens.take("="))
+        right = tokens.weighted_sum(position)
+        tokens.require(not tokens.next)
+        weights = tuple(left.get(i, 0.0) - right.get(i, 0.0) for i in range(len(coefficients)))
+        if not any(weights):
+            raise InputError("it restricts no coefficient")
+    return Restriction(text, weights, right.get(None, 0.0) - left.get(None, 0.0))

@@ -1,85 +1,113 @@
 """What follows from the pattern of a system alone, before any data."""
 
-from graphlib import CycleError, TopologicalSorter
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from jsem.errors import InputError, quoted
 from jsem.system.formula import Equation
 from jsem.system.system import System
 
 
-def require_identified(system: System) -> None:
-    """Refuse an equation that fails the order or the rank condition."""
+class Conditions(NamedTuple):
+    """The order and rank conditions of one equation."""
+
+    equation: str
+    endogenous: list[str]
+    excluded: list[str]
+    rank: int
+
+    @property
+    def order_holds(self) -> bool:
+        return len(self.excluded) >= len(self.endogenous)
+
+    @property
+    def rank_holds(self) -> bool:
+        return self.rank >= len(self.endogenous)
+
+
+def generic_reduced_form(system: System) -> np.ndarray:
+    """(I Pi), instruments by variables, at random coefficients.
+
+    Ranks there are, with probability one, those of almost all coefficients. Equations that the
+    system leaves unstated hold every variable.
+    """
     if len(system.relations) > len(system.endogenous):
         raise InputError(
             f"the system has {len(system.relations)} equations and identities but only "
             f"{len(system.endogenous)} endogenous ({quoted(system.endogenous)}). List the other "
             "variables that it determines under 'endogenous'"
         )
-    for equation in system.equations:
-        included, excluded = _endogenous_and_excluded(system, equation)
-        if len(excluded) < len(included):
-            raise InputError(
-                f"equation {equation.name!r} is not identified: it has {len(included)} endogenous "
-                f"regressor(s) ({quoted(included)}) but leaves out {len(excluded)} instrument(s)"
-                + (f" ({quoted(excluded)})" if excluded else "")
-            )
-    # Ranks at random coefficients are, with probability one, those of almost all coefficients.
-    generator = np.random.default_rng(0)
+    generator, count = np.random.default_rng(0), len(system.instruments)
     known = system.structural_matrix(generator.normal(size=sum(system.layout.sizes)))
     unstated = generator.normal(size=(len(known), len(system.endogenous) - known.shape[1]))
     structure = np.hstack([known, unstated])
-    if np.linalg.matrix_rank(structure[len(system.instruments) :]) < len(system.endogenous):
+    if np.linalg.matrix_rank(structure[count:]) < len(system.endogenous):
         raise InputError(
             "the equations and identities cannot be solved for the endogenous variables "
             f"({quoted(system.endogenous)}): one of them repeats what the others say"
         )
-    for equation in system.equations:
-        absent = [name not in (equation.outcome, *equation.terms) for name in system.variables]
-        if _rank(structure[absent]) < len(system.endogenous) - 1:
-            included, excluded = _endogenous_and_excluded(system, equation)
-            raise InputError(
-                f"equation {equation.name!r} is not identified (rank condition): the instruments "
-                f"it leaves out ({quoted(excluded)}) cannot move {quoted(included)} independently"
-            )
+    return np.hstack([np.eye(count), -structure[:count] @ np.linalg.inv(structure[count:])])
 
 
-def _rank(matrix: np.ndarray) -> int:
-    return int(np.linalg.matrix_rank(matrix)) if matrix.size else 0
+def generic_rank(matrix: np.ndarray) -> int:
+    """The rank of a part of `generic_reduced_form`, whose zeros are only zero to rounding."""
+    return int(np.linalg.matrix_rank(matrix, tol=1e-9)) if matrix.size else 0
 
 
-def _endogenous_and_excluded(system: System, equation: Equation) -> tuple[list[str], list[str]]:
-    return (
-        [term for term in equation.terms if term in system.endogenous],
-        [name for name in system.instruments if name not in equation.terms],
-    )
+def conditions(system: System) -> list[Conditions]:
+    """`rank` is that of the excluded instruments' effects on the endogenous regressors."""
+    layout, reduced_form, found = system.layout, generic_reduced_form(system), []
+    for index, equation in enumerate(system.equations):
+        endogenous, excluded = layout.endogenous_in(index), layout.excluded_from(index)
+        rank = generic_rank(reduced_form[excluded][:, endogenous])
+        names = ([system.variables[column] for column in part] for part in (endogenous, excluded))
+        found.append(Conditions(equation.name, next(names), next(names), rank))
+    return found
 
 
-def require_triangular(system: System) -> None:
-    """Refuse a system in which an endogenous variable feeds back on itself."""
-    explained_by: dict[str, tuple[str, ...]] = {}
-    for relation in system.relations:
-        if relation.outcome in explained_by:
-            raise InputError(
-                f"gibbs needs a triangular system, but {relation.outcome!r} is on the left of more "
-                "than one equation or identity"
-            )
-        explained_by[relation.outcome] = relation.terms
-    try:
-        TopologicalSorter(explained_by).prepare()
-    except CycleError as cycle:
-        loop = " -> ".join(cycle.args[1])
+def require_identified(system: System) -> None:
+    """Refuse an equation that fails the order or the rank condition."""
+    advice = ". Restrictions do not count: substitute them" if system.restrictions else ""
+    found = conditions(system)
+    for name, included, excluded, _ in (own for own in found if not own.order_holds):
         raise InputError(
-            f"gibbs needs a triangular system, but this one has a loop: {loop}"
-        ) from None
+            f"equation {name!r} is not identified: it has {len(included)} endogenous "
+            f"regressor(s) ({quoted(included)}) but leaves out {len(excluded)} instrument(s)"
+            + (f" ({quoted(excluded)})" if excluded else "")
+            + advice
+        )
+    for name, included, excluded, _ in (own for own in found if not own.rank_holds):
+        raise InputError(
+            f"equation {name!r} is not identified (rank condition): the instruments it leaves "
+            f"out ({quoted(excluded)}) cannot move {quoted(included)} independently{advice}"
+        )
 
 
-def with_first_stages(system: System) -> tuple[Equation, ...]:
-    """The equations, and a regression on all instruments for each variable that has none."""
-    explained = {relation.outcome for relation in system.relations}
-    return system.equations + tuple(
+def determined_by(system: System) -> list[str]:
+    """One endogenous variable for each relation: its left-hand side where that is possible."""
+    outcomes = [relation.outcome for relation in system.relations]
+    if len(set(outcomes)) == len(outcomes):
+        return outcomes
+    holds = [[v in (r.outcome, *r.terms) for v in system.endogenous] for r in system.relations]
+    matched = maximum_bipartite_matching(csr_array(holds), perm_type="column")
+    return [system.endogenous[column] for column in matched]
+
+
+def completed(system: System) -> System:
+    """The system with a regression on all instruments for each variable that it leaves open."""
+    generic_reduced_form(system)
+    explained = determined_by(system)
+    added = [
         Equation(f"{name} (first stage)", name, system.instruments)
         for name in system.endogenous
         if name not in explained
+    ]
+    zeros = (0.0,) * len(added) * len(system.instruments)
+    return system._rearranged(
+        equations=(*system.equations, *added),
+        restrictions=tuple(replace(r, weights=r.weights + zeros) for r in system.restrictions),
     )

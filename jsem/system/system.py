@@ -1,26 +1,45 @@
 """The declaration of a model, which serves fitting, sampling and simulation alike."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
-from jsem.errors import InputError, quoted, suggest
-from jsem.system.formula import INTERCEPT, Equation, Identity, parse_equation, parse_identity
+from jsem.errors import InputError, quoted, require_choice, require_table, suggest
+from jsem.system.expression import columns_of
+from jsem.system.formula import (
+    INTERCEPT,
+    Equation,
+    Identity,
+    Restriction,
+    Variables,
+    parse_equation,
+    parse_identity,
+    parse_restriction,
+)
 from jsem.system.layout import Layout
+
+MOST_RELATIONS, MOST_VARIABLES, MOST_COEFFICIENTS = 200, 1000, 3000
 
 
 class System:
     """Simultaneous linear equations and identities.
 
-    The endogenous variables are the left-hand sides and those in `endogenous`. The instruments are
-    all other variables of the equations and identities, those in `instruments`, and the constant
-    when any of them has one.
+    The endogenous variables are the left-hand sides, those in `endogenous`, and their transforms
+    other than lags. The instruments are all other variables of the equations and identities, those
+    in `instruments`, and the constant when any of them has one.
 
     Args:
-        equations: formulas by name, such as `{"demand": "q ~ p + income"}`.
+        equations: formulas by name, such as `{"demand": "q ~ p + log(income)"}`.
         endogenous: endogenous variables that are on no left-hand side.
         instruments: instruments that are in no equation or identity.
         identities: exact relations, such as `"gnp = consump + invest + govExp"`.
+        restrictions: linear ones on the coefficients, such as `"demand[p] + supply[p] = 0"`.
+        blocks: groups of equations whose errors are independent of the other groups', in any
+            order. The estimators of the reduced form use them.
+        priors: under "gibbs" and "conjugate", that prior's `mean`, `variance`, `degrees` and
+            `scale`.
 
     Attributes:
         variables: the instruments and then the endogenous variables, which is the order of the
@@ -35,43 +54,107 @@ class System:
         endogenous: Sequence[str] = (),
         instruments: Sequence[str] = (),
         identities: Sequence[str] = (),
+        restrictions: Sequence[str] = (),
+        blocks: Sequence[Sequence[str]] = (),
+        priors: Mapping[str, Any] | None = None,
     ) -> None:
         if not isinstance(equations, Mapping) or not equations:
             raise InputError("a system needs named equations, such as demand = 'q ~ p + income'")
-        self.equations = tuple(parse_equation(str(name), text) for name, text in equations.items())
-        self.identities = tuple(map(parse_identity, text_list("identities", identities)))
-        endogenous = text_list("endogenous", endogenous)
-        instruments = text_list("instruments", instruments)
+        identities = text_list("identities", identities)
+        _require_at_most(
+            "equations and identities", len(equations) + len(identities), MOST_RELATIONS
+        )
+        known = self._expressions = Variables()
+        self.equations = tuple(parse_equation(str(k), text, known) for k, text in equations.items())
+        self.identities = tuple(parse_identity(text, known) for text in identities)
+        self._assign_roles(
+            [known.listed(name) for name in text_list("endogenous", endogenous)],
+            [known.listed(name) for name in text_list("instruments", instruments)],
+        )
+        names = coefficient_names(self.equations)
+        _require_at_most("coefficients", len(names), MOST_COEFFICIENTS)
+        restrictions = text_list("restrictions", restrictions)
+        _require_at_most("restrictions", len(restrictions), len(names) - 1)
+        self.restrictions = tuple(parse_restriction(text, names) for text in restrictions)
+        require_independent(self.restrictions)
+        self.blocks = _blocks(blocks, [equation.name for equation in self.equations])
+        self.priors = require_table("priors", priors, ["gibbs", "conjugate"])
+        self.layout = self._layout()
 
-        terms = _unique(term for relation in self.relations for term in relation.terms)
-        outcomes = _unique(relation.outcome for relation in self.relations)
-        self.endogenous = _unique([*outcomes, *endogenous])
-        _check_roles(self.endogenous, instruments, used=[*outcomes, *terms])
-        exogenous = _unique(name for name in [*terms, *instruments] if name not in self.endogenous)
+    def _assign_roles(self, declared: list[str], instruments: list[str]) -> None:
+        outcomes = [relation.outcome for relation in self.relations]
+        used = _unique([*outcomes, *(t for relation in self.relations for t in relation.terms)])
+        _require_at_most("variables", len({*used, *instruments}), MOST_VARIABLES)
+        if INTERCEPT in (*outcomes, *declared):
+            raise InputError("the constant cannot be endogenous")
+
+        def follows(name: str, source: str) -> bool:
+            """Whether a variable holds, in its own row, all that an endogenous one is made of."""
+            own, theirs = (
+                columns_of(self._expressions.get(n, n), current=True) for n in (name, source)
+            )
+            return name == source or (bool(theirs) and theirs <= own)
+
+        for name in declared:
+            if not any(follows(term, name) for term in used):
+                raise InputError(
+                    f"{name!r} is listed as endogenous but is in no equation. {suggest(name, used)}"
+                )
+        sources = _unique([*outcomes, *declared])
+        for name in instruments:
+            if any(follows(name, source) for source in sources):
+                raise InputError(f"{name!r} is endogenous, so it cannot also be an instrument")
+        implied = [name for name in used if any(follows(name, source) for source in sources)]
+        self.endogenous = _unique([*(name for name in sources if name in used), *implied])
+        exogenous = _unique(name for name in [*used, *instruments] if name not in self.endogenous)
         self.instruments = tuple(sorted(exogenous, key=lambda name: name != INTERCEPT))
         self.variables = self.instruments + self.endogenous
-        self.layout = self.layout_of(self.equations)
+
+    def _layout(self) -> Layout:
+        column = self.variables.index
+        identities = np.zeros((len(self.identities), len(self.variables)))
+        for weights, identity in zip(identities, self.identities, strict=True):
+            weights[list(map(column, identity.terms))] = np.negative(identity.weights)
+            weights[column(identity.outcome)] = 1
+        return Layout(
+            outcomes=tuple(column(equation.outcome) for equation in self.equations),
+            regressors=tuple(tuple(map(column, equation.terms)) for equation in self.equations),
+            instruments=len(self.instruments),
+            constant=INTERCEPT in self.instruments,
+            identities=tuple(map(tuple, identities.tolist())),
+            restrictions=tuple((*r.weights, r.value) for r in self.restrictions),
+        )
 
     @property
     def relations(self) -> tuple[Equation | Identity, ...]:
         return self.equations + self.identities
 
-    def layout_of(self, equations: Sequence[Equation]) -> Layout:
-        column = self.variables.index
-        return Layout(
-            outcomes=tuple(column(equation.outcome) for equation in equations),
-            regressors=tuple(tuple(map(column, equation.terms)) for equation in equations),
-            instruments=len(self.instruments),
-        )
+    def _rearranged(self, **parts: Any) -> "System":
+        """A copy with other equations, identities, restrictions or roles, which are not checked."""
+        other = copy.copy(self)
+        vars(other).update(parts)
+        other.variables = other.instruments + other.endogenous
+        other.layout = other._layout()
+        return other
+
+    def _statement(self) -> dict[str, Any]:
+        """The model as a manifest records it."""
+        return {
+            "equations": [[e.name, e.outcome, e.terms] for e in self.equations],
+            "identities": [[i.outcome, i.terms, i.weights] for i in self.identities],
+            "endogenous": self.endogenous,
+            "instruments": self.instruments,
+            "restrictions": self.layout.restrictions,
+            "blocks": self.blocks,
+        }
 
     def structural_matrix(self, coefficients: np.ndarray) -> np.ndarray:
         """The C, variables by relations, for which (data row) C = (errors, zeros)."""
-        weights = [coefficients[span] for span in self.layout.spans]
-        weights += [np.array(identity.weights) for identity in self.identities]
+        layout, count = self.layout, len(self.equations)
         matrix = np.zeros((len(self.variables), len(self.relations)))
-        for column, (relation, values) in enumerate(zip(self.relations, weights, strict=True)):
-            matrix[self.variables.index(relation.outcome), column] = 1
-            matrix[[self.variables.index(term) for term in relation.terms], column] = -values
+        matrix[layout.outcomes, range(count)] = 1
+        matrix[layout.columns, layout.owners] = -np.asarray(coefficients)
+        matrix[:, count:] = np.reshape(layout.identities, (-1, len(matrix))).T
         return matrix
 
     def __repr__(self) -> str:
@@ -94,17 +177,39 @@ def text_list(what: str, values: object) -> list[str]:
     raise InputError(f"{what} must be a list of strings, not {values!r}")
 
 
+def require_independent(restrictions: Sequence[Restriction]) -> None:
+    if not restrictions:
+        return
+    weights = np.array([restriction.weights for restriction in restrictions])
+    weights /= np.abs(weights).max(axis=1, keepdims=True)
+    pivots = np.abs(np.diag(np.linalg.qr(weights.T, mode="r")))
+    for index in [*np.flatnonzero(pivots < 1e-10), *range(len(pivots), len(weights))][:1]:
+        raise InputError(
+            f"restriction {restrictions[index].text!r} repeats or contradicts those before it"
+        )
+
+
 def _unique(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(names))
 
 
-def _check_roles(endogenous: Sequence[str], instruments: Sequence[str], used: list[str]) -> None:
-    for name in endogenous:
-        if name == INTERCEPT:
-            raise InputError("the constant cannot be endogenous")
-        if name in instruments:
-            raise InputError(f"{name!r} is endogenous, so it cannot also be an instrument")
-        if name not in used:
+def _require_at_most(what: str, count: int, limit: int) -> None:
+    if count > limit:
+        raise InputError(f"the system has {count:,} {what}, and the limit is {limit:,}")
+
+
+def _blocks(blocks: object, equations: list[str]) -> tuple[tuple[str, ...], ...]:
+    if not isinstance(blocks, Sequence) or isinstance(blocks, str):
+        raise InputError(f"blocks must be a list of lists of equations, not {blocks!r}")
+    groups = tuple(tuple(text_list("each of the blocks", block)) for block in blocks)
+    listed = [name for group in groups for name in group]
+    for name in listed:
+        require_choice("equation in blocks:", name, equations)
+    if not all(groups):
+        raise InputError("one of the blocks is empty")
+    for name in equations if groups else []:
+        if listed.count(name) != 1:
             raise InputError(
-                f"{name!r} is listed as endogenous but is in no equation. {suggest(name, used)}"
+                f"equation {name!r} is in {listed.count(name)} blocks, and must be in exactly one"
             )
+    return groups

@@ -73,6 +73,12 @@ def normal_matrix(key: Array, shape: tuple[int, int], dtype: Any, storage: type[
     return storage.from_scalars([flat[i * columns : (i + 1) * columns] for i in range(rows)], dtype)
 
 
+def normal_like(key: Array, matrix: M) -> M:
+    if 0 in matrix.shape:
+        return matrix
+    return normal_matrix(key, matrix.shape, matrix.dtype, type(matrix))
+
+
 def gamma(key: Array, concentration: Array, *, may_be_small: bool = True) -> Array:
     """Gamma(concentration, 1) draws by the rejection method of Marsaglia and Tsang (2000).
 

@@ -7,7 +7,7 @@ import pytest
 
 import jsem
 from jsem.gb2 import smc
-from jsem.io.study_file import EXAMPLES
+from jsem.io.examples import EXAMPLES
 from tests.support import assert_within
 
 DESIGN = tomllib.loads((EXAMPLES / "gb2/calibration.toml").read_text())
@@ -55,7 +55,7 @@ def test_calibration_fails_only_when_ancestor_weights_are_broken(monkeypatch):
     )
     assert_calibrated(calibrate(model, **design, particles=8))
     monkeypatch.setattr(smc, "ancestor_log_density", lambda *_: 0.0)
-    jsem.engine.runner._compile.cache_clear()
+    jsem.engine.batching._compile.cache_clear()
     with pytest.raises(AssertionError, match="not uniform"):
         assert_calibrated(calibrate(model, **design, particles=8))
-    jsem.engine.runner._compile.cache_clear()
+    jsem.engine.batching._compile.cache_clear()

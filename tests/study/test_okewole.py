@@ -74,7 +74,7 @@ def test_moments_that_do_not_exist_are_marked(result):
 
 
 def test_bundled_regressors_are_hers(data):
-    from jsem.io.study_file import EXAMPLES
+    from jsem.io.examples import EXAMPLES
 
     for size in OLS_MSE:
         bundled = pd.read_csv(EXAMPLES / f"linear/okewole-run1-n{size}.csv")

@@ -1,12 +1,16 @@
-"""The operations that both storages of a matrix offer."""
+"""The operations that every storage of a matrix offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jsem_kernels.elementary import log
+from jsem_kernels.fusion import computed_once
+from jsem_kernels.linalg import jacobi
 
 Index = int | slice | Sequence[int]
 
@@ -18,8 +22,16 @@ class Matrix(ABC):
     diagonal, which the caller turns into a status.
     """
 
+    # The functions for this storage's scalars and arrays.
+    xp: ClassVar[Any] = jnp
+
     def __init__(self, entries: Any) -> None:
         self.entries = entries
+
+    @staticmethod
+    def while_loop(condition: Callable[[Any], Any], body: Callable[[Any], Any], state: Any) -> Any:
+        """A loop whose state may hold matrices. They must be `traced`."""
+        return lax.while_loop(condition, body, state)
 
     @classmethod
     @abstractmethod
@@ -116,6 +128,35 @@ class Matrix(ABC):
     def identity(self, size: int) -> Self:
         return self.like(np.eye(size))
 
+    def units(self, size: int, columns: Sequence[int]) -> Self:
+        """These columns of the identity matrix of that size."""
+        return self.like(np.eye(size)[:, list(columns)])
+
+    def scalar(self, value: Any) -> Array:
+        return self.xp.asarray(value, self.dtype)
+
+    def column(self, values: Sequence[Any]) -> Self:
+        return self.from_scalars([[value] for value in values], self.dtype)
+
+    def traced(self) -> Self:
+        """The same values with no entry known when tracing, as the state of a loop needs."""
+        return self.map(self.xp.asarray)
+
+    def stored(self) -> Self:
+        """The same values, which XLA must not compute again for each consumer."""
+        return self.map(computed_once)
+
+    def where(self, condition: Array, other: Self) -> Self:
+        """This matrix if the scalar condition holds, or else the other."""
+        return self.map(lambda own, theirs: self.xp.where(condition, own, theirs), other)
+
+    def scale_rows(self, factors: Self) -> Self:
+        return self * factors[:, [0] * self.shape[1]]
+
+    @classmethod
+    def hstack(cls, parts: Sequence[Self]) -> Self:
+        return cls.block([parts])
+
     @classmethod
     def vstack(cls, parts: Sequence[Self]) -> Self:
         return cls.block([[part] for part in parts])
@@ -137,12 +178,41 @@ class Matrix(ABC):
         """The diagonal of AA', as a column."""
         return (self * self).row_sums()
 
+    def squared_norm(self) -> Array:
+        return (self * self).total()
+
+    def log_diagonal(self) -> Array:
+        """The log determinant of this triangular matrix, whose pivots are positive."""
+        return self.diagonal().map(np.log if self.xp is np else log).total()
+
     def invert_upper(self) -> Self:
         return self.solve_upper(self.identity(self.shape[0]))
 
     def cholesky_solve(self, right: Self) -> Self:
         """(R'R)^-1 B for this upper triangular R."""
         return self.solve_upper(self.solve_upper(right, transpose=True))
+
+    def invert(self) -> tuple[Self, Array]:
+        """The inverse, and the log of the absolute determinant."""
+        size = self.shape[0]
+        rotated = self.hstack([self, self.identity(size)]).r_factor()[:size, :]
+        factor = rotated[:, :size]
+        return factor.solve_upper(rotated[:, size:]), factor.log_diagonal()
+
+    def eigen(self) -> tuple[Self, Self]:
+        """Rising eigenvalues of this symmetric matrix, as a column, and their eigenvectors."""
+        if self.shape[0] == 1:
+            return self, self.identity(1)
+        if self.shape[0] > 2:
+            values, vectors = jacobi.eigen(self.to_array())
+            return self.from_array(values[:, None]), self.from_array(vectors)
+        a, b, c = self.entry(0, 0), self.entry(0, 1), self.entry(1, 1)
+        gap, spread = (a - c) / 2, jnp.hypot((a - c) / 2, b)
+        long = jnp.where(spread == 0, 1, jnp.abs(gap) + spread)
+        x, y = (v / jnp.hypot(long, b) for v in (long, b))
+        x, y = jnp.where(gap < 0, y, x), jnp.where(gap < 0, x, y)
+        values = self.column([(a + c) / 2 - spread, (a + c) / 2 + spread])
+        return values, self.from_scalars([[-y, x], [x, y]], self.dtype)
 
     def smallest_eigenvalue(self) -> Array:
         """The smallest eigenvalue of this positive semi-definite matrix."""
@@ -162,11 +232,11 @@ class Matrix(ABC):
 
         def square(_: Array, matrix: Self) -> Self:
             product = matrix.gram()
-            return (product * (1 / product.diagonal().total())).map(jnp.asarray)
+            return (product * (1 / product.diagonal().total())).traced()
 
         trace = self.diagonal().total()
         start = self.identity(self.shape[0]) - self * (1 / jnp.where(trace == 0, 1, trace))
-        return lax.fori_loop(0, jnp.finfo(self.dtype).nmant, square, start.map(jnp.asarray))
+        return lax.fori_loop(0, jnp.finfo(self.dtype).nmant, square, start.traced())
 
 
 def _keep_axis(index: Index) -> slice | np.ndarray:

@@ -28,7 +28,7 @@ class Dense(Matrix):
 
     @classmethod
     def from_array(cls, array: Array, *, upper: bool = False) -> Self:
-        return cls(jnp.asarray(array))
+        return cls(cls.xp.asarray(array))
 
     @classmethod
     def from_scalars(cls, rows: Sequence[Sequence[Array | float]], dtype: Any) -> Self:
@@ -36,7 +36,7 @@ class Dense(Matrix):
 
     @classmethod
     def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
-        return cls(jnp.block([[part.entries for part in row] for row in rows]))
+        return cls(cls.xp.block([[part.entries for part in row] for row in rows]))
 
     def _with(self, entries: Array) -> Self:
         return type(self)(entries)
@@ -46,7 +46,7 @@ class Dense(Matrix):
         return self.entries.dtype
 
     def like(self, constant: np.ndarray) -> Self:
-        return self._with(jnp.asarray(constant, self.dtype))
+        return self._with(self.xp.asarray(constant, self.dtype))
 
     def to_array(self) -> Array:
         return self.entries
@@ -58,10 +58,13 @@ class Dense(Matrix):
         return self.entries[row, column]
 
     def diagonal(self) -> Self:
-        return self._with(jnp.diagonal(self.entries)[:, None])
+        return self._with(self.xp.diagonal(self.entries)[:, None])
 
     def map(self, function: Any, *others: Self) -> Self:
         return self._with(function(self.entries, *(other.entries for other in others)))
+
+    def scale_rows(self, factors: Self) -> Self:
+        return self._with(self.entries * factors.entries)
 
     def row_sums(self) -> Self:
         return self._with(self.entries.sum(axis=1, keepdims=True))
@@ -80,6 +83,8 @@ class Dense(Matrix):
 
     def r_factor(self) -> Self:
         """Modified Gram-Schmidt, as in `Unrolled`."""
+        if not self.entries.size:
+            return self.zeros(self.shape[1], self.shape[1])
         columns, rank = jnp.arange(self.shape[1]), min(self.shape)
 
         def eliminate(rest: Array, i: Array) -> tuple[Array, Array]:
@@ -92,6 +97,8 @@ class Dense(Matrix):
         return self._with(jnp.pad(factor, ((0, len(columns) - rank), (0, 0))))
 
     def solve_upper(self, right: Self, *, transpose: bool = False) -> Self:
+        if not right.entries.size:
+            return right
         columns = self.entries if transpose else self.entries.T
 
         def substitute(rest: Array, i: Array) -> tuple[Array, Array]:

@@ -106,9 +106,6 @@ class Unrolled(Matrix):
             raise ValueError(f"matrices of shapes {self.shape} and {other.shape} do not match")
         return self._build(self.shape, lambda *at: operation(self.entries[at], other.entries[at]))
 
-    def _scalar(self, entry: Entry) -> Array:
-        return jnp.asarray(entry, self.dtype)
-
     @property
     def dtype(self) -> Any:
         return self._dtype
@@ -120,15 +117,13 @@ class Unrolled(Matrix):
         if not self.entries.size:
             return jnp.zeros(self.shape, self.dtype)
         # Without a reshape, XLA can take a later slice straight from its entry.
-        return jnp.stack(
-            [jnp.stack([self._scalar(entry) for entry in row]) for row in self.entries]
-        )
+        return jnp.stack([jnp.stack([self.scalar(entry) for entry in row]) for row in self.entries])
 
     def to_vector(self) -> Array:
-        return jnp.stack([self._scalar(entry) for entry in self.entries[:, 0]])
+        return jnp.stack([self.scalar(entry) for entry in self.entries[:, 0]])
 
     def entry(self, row: int, column: int = 0) -> Array:
-        return self._scalar(self.entries[row, column])
+        return self.scalar(self.entries[row, column])
 
     def diagonal(self) -> Self:
         return self._with(self.entries.diagonal()[:, None])
@@ -152,7 +147,7 @@ class Unrolled(Matrix):
         factor = _table(self.shape)
         for i, j in zip(*np.triu_indices(self.shape[0]), strict=True):
             rest = _subtract(self.entries[i, j], _dot(factor[:i, i], factor[:i, j]))
-            factor[i, j] = jnp.sqrt(self._scalar(rest)) if i == j else _divide(rest, factor[i, i])
+            factor[i, j] = jnp.sqrt(self.scalar(rest)) if i == j else _divide(rest, factor[i, i])
         return self._with(factor)
 
     def r_factor(self) -> Self:
@@ -161,7 +156,7 @@ class Unrolled(Matrix):
         columns = [list(column) for column in self.entries.T]
         factor = _table((size, size))
         for i in range(min(rows, size)):
-            norm = factor[i, i] = jnp.sqrt(self._scalar(_dot(columns[i], columns[i])))
+            norm = factor[i, i] = jnp.sqrt(self.scalar(_dot(columns[i], columns[i])))
             divisor = jnp.where(norm == 0, 1, norm)
             direction = [_divide(entry, divisor) for entry in columns[i]]
             for j in range(i + 1, size):
@@ -176,11 +171,12 @@ class Unrolled(Matrix):
         triangle = self.entries.T if transpose else self.entries
         solution = _table(right.shape)
         order = range(self.shape[0])
+        pivots = [p if _is(p, 1) else self.scalar(p) for p in self.entries.diagonal()]
         for i in order if transpose else reversed(order):
             for j in range(right.shape[1]):
                 # Rows not yet solved are still zero, and drop out of the product.
                 rest = _subtract(right.entries[i, j], _dot(triangle[i], solution[:, j]))
-                solution[i, j] = _divide(rest, self._scalar(triangle[i, i]))
+                solution[i, j] = _divide(rest, pivots[i])
         return self._with(solution)
 
     def __add__(self, other: Self) -> Self:

@@ -1,0 +1,216 @@
+"""`jsem.bounds.fit_parametric`: the identified set of a model's parameters, on a grid."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array, lax
+from numpy.typing import ArrayLike
+from scipy import special
+
+from jsem.bounds import continuous as section_four
+from jsem.bounds import front, inference
+from jsem.bounds.arrangements import sorted_thresholds
+from jsem.bounds.distance import distance
+from jsem.bounds.grids import Thresholds, model_and_grid
+from jsem.bounds.inequalities import tolerance, violation
+from jsem.bounds.region import ParameterSet
+from jsem.bounds.table import Counts, Names, Roles, Rows, frequencies
+from jsem.engine.batching import compile_batched
+from jsem.engine.devices import lanes
+from jsem.engine.folder import digest
+from jsem.engine.job import Job, Out, start_job
+from jsem.engine.precision import Precision, in_precision
+from jsem.system.columns import Table, as_frame, numeric_column
+
+_ENTRIES_IN_CACHE = 20_000
+
+
+def fit_parametric(
+    data: Table,
+    *,
+    outcome: str,
+    endogenous: str,
+    instruments: Names,
+    model: str | Thresholds = "probit",
+    grid: Mapping[str, ArrayLike] | None = None,
+    covariates: Names = (),
+    weights: str | None = None,
+    order: Mapping[str, Sequence[Any]] | None = None,
+    continuous: bool = False,
+    level: float | None = None,
+    bootstrap: int = 2000,
+    seed: int = 0,
+    devices: int | None = None,
+    precision: Precision = "float64",
+    out: Out = None,
+) -> ParameterSet:
+    """The parameters whose thresholds lie in the identified set, on a grid in one device call.
+
+    Args:
+        model: "probit" or "logit", for P(Y(x) <= y_m) = F(cut_m - slopes . x); or a JAX function
+            `model(theta, x)` that returns the M - 1 thresholds. `theta` is in the order of `grid`,
+            and `x` holds X and then the covariates, which must be numbers.
+        grid: the values of each parameter. Those of the built-in models are "cut1", "cut2", ...
+            and the columns' names, and any that are left out get a wide range.
+        continuous: use the outer bounds of section 4, for a continuous or mixed X. Covariates may
+            then be continuous too; list a discrete one among the instruments as well.
+        The others: as in `fit`.
+    """
+    roles = Roles.of(outcome, endogenous, instruments, covariates, weights)
+    rows = Rows.read(as_frame(data), roles, order)
+    sampling = front.sampling_options(rows, level, bootstrap, seed)
+    user = "a parametric model"
+    x = np.column_stack(
+        [numeric_column(rows.frame, name, user) for name in (endogenous, *roles.covariates)]
+    )
+    function, axes = model_and_grid(model, grid, rows, x, 10_000 if continuous else 100_000)
+    points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+    def request() -> dict[str, Any]:
+        with jax.enable_x64(False):
+            some = jax.vmap(function, (0, None))(
+                np.float32(points[:: len(points) // 7 + 1]), np.float32(x[0])
+            )
+        stated = {
+            "model": model if isinstance(model, str) else np.round(some, 4),
+            "continuous": continuous,
+        }
+        return {
+            "command": "bounds",
+            **vars(roles),
+            **stated,
+            **sampling,
+            "data": rows.digest(),
+            "grid": digest(points),
+        }
+
+    with start_job(request, out=out, precision=precision, devices=devices) as job:
+        if continuous:
+            found, critical, notices = _continuous(job, _Model(function), points, rows, x, level)
+        else:
+            found, critical, notices = _discrete(job, _Model(function), points, rows, sampling)
+        name = model if isinstance(model, str) else "custom"
+        frame = pd.DataFrame(points, columns=list(axes))
+        return job.finish(
+            ParameterSet(
+                rows, name, continuous, frame, pd.DataFrame(found), level, critical, notices
+            )
+        )
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class _Model:
+    function: Thresholds
+
+    def __call__(self, thetas: Any, x: Any) -> Array:
+        """(thetas, rows of x, M - 1)."""
+        return jax.vmap(jax.vmap(self.function, (None, 0)), (0, None))(thetas, x).astype(x.dtype)
+
+
+def _on_grid(
+    job: Job, function: Callable[..., Any], points: np.ndarray, width: int, *shared: Any
+) -> Any:
+    """`function(thetas, *shared)` for all points in one call. Each device takes `width` at a time."""
+    devices = len(job.devices)
+    width = min(lanes(job.devices[0], width), math.ceil(len(points) / devices))
+    shape = (devices, math.ceil(len(points) / (devices * width)), width, points.shape[1])
+    batch, shared = (
+        np.resize(points, shape).astype(job.dtype),
+        (jax.tree_util.Partial(function), *shared),
+    )
+    results = compile_batched(job, _in_turn, batch, *shared)(batch, *shared)
+    return jax.tree.map(lambda x: np.asarray(x).reshape(-1, *x.shape[3:])[: len(points)], results)
+
+
+def _in_turn(chunks: Array, function: Callable[..., Any], *shared: Any) -> Any:
+    return lax.map(lambda thetas: function(thetas, *shared), chunks)
+
+
+def _discrete(
+    job: Job, model: _Model, points: np.ndarray, rows: Rows, sampling: dict[str, Any]
+) -> tuple[dict[str, np.ndarray], float | None, tuple[str, ...]]:
+    front.require_few_thresholds(rows)
+    counts, values = Counts.of(rows), rows.labels[rows.roles.endogenous]
+    tables = counts.tables
+    x = np.array(
+        [[[value, *cell.values()] for value in values] for cell in counts.cells], job.dtype
+    )
+    width = max(_ENTRIES_IN_CACHE // (tables[0][0].size + 2) ** 2, 8)
+    # Repeating a sample changes no maximum, and gives every cell of covariates the same shape.
+    even = [table[np.arange(max(map(len, tables))) % len(table)] for table in tables]
+
+    def evaluate(function: Callable[..., Any], allowances: list[Any]) -> np.ndarray:
+        cells = list(zip(x, map(frequencies, even), allowances, strict=True))
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *in_precision(cells, job.dtype))
+        return _on_grid(job, function, points, width, model, stacked)
+
+    def inside(critical: float) -> np.ndarray:
+        return evaluate(_violation, [front.allowance(t, critical) for t in even]) <= tolerance(
+            job.dtype
+        )
+
+    found, critical = {"distance": evaluate(_distance, [None] * len(tables))}, None
+    found["intervals"] = found["distance"] == 0
+    if sampling:
+        corrections = list(map(inference.median_correction, even))
+        found["corrected_distance"] = evaluate(_distance, corrections)
+        found["corrected"] = found["corrected_distance"] == 0
+        screen = front.screening_value(tables, sampling["level"])
+        near, contacts = points[inside(screen)].astype(job.dtype), []
+        for table, own in zip(tables, x, strict=True):
+            contacts.append(inference.Contacts(frequencies(table), front.allowance(table, screen)))
+            thresholds = np.asarray(model(near, own)).swapaxes(1, 2)
+            for start in range(0, len(near), 8 * width):
+                order, knots = sorted_thresholds(thresholds[start : start + 8 * width])
+                contacts[-1].add(order, knots[None] - knots[:, None])
+        critical = inference.critical_value(job, contacts, screen, *sampling.values())
+        found["confidence"] = inside(critical)
+    return found, critical, counts.notices + front.precision_notices(tables, job.dtype)
+
+
+def _distance(thetas: Array, model: _Model, cells: Any) -> Array:
+    return lax.map(lambda c: distance(c[1], model(thetas, c[0]).swapaxes(1, 2), c[2]), cells).sum(
+        axis=0
+    )
+
+
+def _violation(thetas: Array, model: _Model, cells: Any) -> Array:
+    return lax.map(lambda c: violation(c[1], model(thetas, c[0]).swapaxes(1, 2), c[2]), cells).max(
+        axis=0
+    )
+
+
+def _continuous(
+    job: Job, model: _Model, points: np.ndarray, rows: Rows, x: np.ndarray, level: float | None
+) -> tuple[dict[str, np.ndarray], float | None, tuple[str, ...]]:
+    instruments = rows.instrument_values(rows.roles.instruments)[0]
+    sizes, critical = np.bincount(instruments, rows.weights), None
+    if level is not None:
+        pairs = section_four.STEPS * (section_four.STEPS + 1) / 2
+        critical = float(-special.ndtri((1 - level) / (pairs * len(sizes))))
+    codes = np.int32(rows.codes[rows.roles.outcome]), np.int32(instruments)
+    numbers = in_precision(
+        (x, rows.weights, np.where(sizes > 0, sizes, 1), np.array([0, critical or 0])), job.dtype
+    )
+    missed = _on_grid(job, _misses, points, 1, model, *codes, *numbers)
+    found = {"violation": missed[:, 0], "outer": missed[:, 0] <= tolerance(job.dtype)}
+    return (
+        found | ({"confidence": missed[:, 1] <= tolerance(job.dtype)} if critical else {}),
+        critical,
+        (),
+    )
+
+
+def _misses(
+    thetas: Array, model: _Model, outcomes: Array, instruments: Array, x: Array, *rest: Array
+) -> Array:
+    return jax.vmap(lambda own: section_four.violations(own, outcomes, instruments, *rest))(
+        jnp.asarray(model(thetas, x))
+    )

@@ -1,0 +1,78 @@
+"""What the command line sets up before JAX starts: devices, the compilation cache, and hosts."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+from jsem.errors import InputError, require_count
+
+_MOST_DEVICES = 1024
+_CACHE_BYTES = 2**30
+_LOOPBACK = ("127.0.0.1", "localhost", "[::1]")
+
+
+def configure(devices: int | None) -> None:
+    """Make each core a device, since XLA runs small kernels on one core only."""
+    import jax
+
+    if devices is not None:
+        require_count("devices", devices, maximum=_MOST_DEVICES)
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    if devices is not None or jax.config.values["jax_num_cpu_devices"] < 0:
+        # When `main` is called from a program that has used JAX, its devices stay as they are.
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", devices or cores)
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _cache_folder() -> Path | None:
+    from platformdirs import user_cache_path
+
+    stated = os.environ.get("JSEM_CACHE")
+    if stated == "off":
+        return None
+    folder = Path(stated) if stated else user_cache_path("jsem")
+    # A home that cannot be written costs only the time to compile.
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def join(coordinator: str | None, processes: int | None, process_id: int | None) -> None:
+    import jax
+
+    stated = [value is not None for value in (coordinator, processes, process_id)]
+    if any(stated) and not all(stated):
+        raise InputError("--coordinator, --processes and --process-id go together")
+    host, _, port = (coordinator or "").rpartition(":")
+    if processes is not None:
+        require_count("process-id", process_id, 0, require_count("processes", processes) - 1)
+        if not host or not port.isdecimal() or not 0 < int(port) < 2**16:
+            raise InputError(f"the coordinator must be HOST:PORT, not {coordinator!r}")
+    # Replicates need no collectives, so no process has to listen for them.
+    jax.config.update("jax_cpu_collectives_implementation", None)
+    try:
+        jax.distributed.initialize(
+            coordinator,
+            processes,
+            process_id,
+            # Otherwise JAX asks cloud metadata servers what kind of cluster this is.
+            cluster_detection_method="deactivate" if coordinator else _scheduler(),
+            coordinator_bind_address=coordinator if host in _LOOPBACK else None,
+        )
+    except (RuntimeError, ValueError) as error:
+        raise InputError(f"cannot join the other processes: {str(error).splitlines()[0]}") from None
+
+
+def _scheduler() -> str:
+    for variable, name in (("SLURM_STEP_NODELIST", "slurm"), ("OMPI_MCA_orte_hnp_uri", "ompi")):
+        if variable in os.environ:
+            return name
+    raise InputError(
+        "--distributed found no SLURM or Open MPI job. Start it with srun or mpirun, or give "
+        "--coordinator, --processes and --process-id"
+    )

@@ -1,0 +1,82 @@
+"""What every front-level call sets up: precision, devices, progress and the results folder."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, field
+from os import PathLike
+from pathlib import Path
+from typing import Any, Protocol, TypeVar
+
+import jax
+import numpy as np
+
+from jsem.engine.devices import Devices, choose_devices
+from jsem.engine.folder import Folder, open_folder
+from jsem.engine.precision import Precision, precision_scope
+from jsem.engine.processes import Processes
+from jsem.engine.progress import Advance, Stopwatch, progress_bar
+
+Out = str | PathLike[str] | None
+
+
+class Saveable(Protocol):
+    def _files(self) -> Iterator[tuple[str, bytes]]: ...
+
+
+R = TypeVar("R", bound=Saveable)
+
+
+@dataclass
+class Job:
+    """One run. Work is divided among processes only when there is a folder to merge it in."""
+
+    devices: Devices
+    dtype: np.dtype = field(default_factory=lambda: np.dtype(np.float64))
+    advance: Advance = lambda _: None
+    folder: Folder | None = None
+    processes: Processes = field(default_factory=Processes)
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+    damaged_chunks: int = 0
+
+    def scope(self) -> AbstractContextManager[Any]:
+        """The job's precision again, for work that a result does later."""
+        return jax.enable_x64(self.dtype == np.float64)
+
+    def notices(self) -> tuple[str, ...]:
+        if not self.damaged_chunks:
+            return ()
+        return (f"{self.damaged_chunks} damaged chunk(s) in the folder were computed again.",)
+
+    def finish(self, result: R) -> R:
+        """Save the result's tables, plots and draws, if there is a folder."""
+        with self.processes.together():
+            if self.folder is not None and self.processes.rank == 0:
+                for name, content in result._files():
+                    self.folder.write(name, [content])
+        return result
+
+
+@contextmanager
+def start_job(
+    request: Callable[[], Mapping[str, Any]],
+    *,
+    out: Out,
+    precision: Precision = "float64",
+    devices: int | None = None,
+    progress: bool = False,
+    steps: tuple[str, int] = ("", 0),
+) -> Iterator[Job]:
+    """`request` gives all that the numbers depend on, and `steps` labels and sizes the bar."""
+    with ExitStack() as stack:
+        job = Job(choose_devices(devices), stack.enter_context(precision_scope(precision)))
+        if out is not None:
+            job.processes = Processes.running()
+            details = {
+                "devices": [device.device_kind for device in job.devices],
+                "processes": job.processes.total,
+            }
+            stated = {**request(), "precision": precision}
+            job.folder = stack.enter_context(open_folder(Path(out), stated, details, job.processes))
+        if progress and job.processes.rank == 0:
+            job.advance = stack.enter_context(progress_bar(*steps))
+        yield job

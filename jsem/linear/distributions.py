@@ -1,0 +1,59 @@
+"""The null distributions of test statistics."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+from scipy.optimize import brentq
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(200)
+
+
+class Statistic(NamedTuple):
+    """Chi-square with `df` degrees of freedom, or F if there is a `df2`.
+
+    With a `conditioning` s it is the likelihood ratio, which exceeds x when Q1 + Q2 x / (x + s)
+    does, for independent chi-squares with `df` and `df2` degrees of freedom.
+    """
+
+    value: Any
+    df: Any
+    df2: Any = None
+    conditioning: Any = None
+
+
+def p_value(statistic: Statistic) -> np.ndarray:
+    """For one statistic or a batch of them."""
+    value, df, df2, strength = (None if x is None else np.asarray(x, float) for x in statistic)
+    assert value is not None
+    # Rounding may leave a statistic of zero just below it.
+    value = np.maximum(value, 0)
+    if strength is not None:
+        return _conditional_p_value(value, df, df2, strength)
+    return special.chdtrc(df, value) if df2 is None else special.fdtrc(df, df2, value)
+
+
+def _conditional_p_value(value: Any, df: Any, df2: Any, strength: Any) -> np.ndarray:
+    """Q1 + Q2 is chi-square, and independent of Q1's share of it, which is sin^2 of an angle."""
+    value, df, df2, strength = (np.asarray(x)[..., None] for x in (value, df, df2, strength))
+    angle = (_NODES + 1) * np.pi / 4
+    weights = _WEIGHTS * np.sin(angle) ** (df - 1) * np.cos(angle) ** (df2 - 1)
+    share = np.where(df2 == 0, 1, np.sin(angle) ** 2)
+    limit = value * (value + strength) / np.maximum(value + share * strength, np.finfo(float).tiny)
+    return (special.chdtrc(df + df2, limit) * weights).sum(axis=-1) / weights.sum(axis=-1)
+
+
+def rejects(statistic: Statistic, alpha: float) -> np.ndarray:
+    """For a large batch with common degrees of freedom, by comparing with critical values."""
+    value, df, df2, strength = statistic
+    if strength is None:
+        critical = special.chdtri(df, alpha) if df2 is None else special.fdtri(df, df2, 1 - alpha)
+        return value > critical
+    low, high = special.chdtri(df, alpha), special.chdtri(df + df2, alpha)
+    # The critical value falls smoothly from `high` to `low` in s / (s + high).
+    grid = np.linspace(0, 1, 101)
+    table = [
+        brentq(lambda x, s=s: _conditional_p_value(x, df, df2, s) - alpha, low / 2, 2 * high)
+        for s in high * grid[:-1] / (1 - grid[:-1])
+    ]
+    return value > np.interp(strength / (strength + high), grid, [*table, low])
