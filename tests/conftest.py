@@ -5,8 +5,17 @@ from pathlib import Path
 import jax
 import pytest
 
-from jsem.cli import main
+from jsem.cli import main, runtime
+from jsem.engine.batching import CPU_COMPILER_OPTIONS
 
+os.environ["JSEM_CACHE"] = "off"
+# Most tests spend their time compiling, which this more than halves.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1",
+)
+runtime.speed_up_tracing()
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
@@ -15,6 +24,14 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 def x64():
     """For core functions. Front-level tests go without, as those set their own precision."""
     with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For long runs on the engine."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(CPU_COMPILER_OPTIONS, "xla_backend_optimization_level", 3)
         yield
 
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import jsem
-from jsem import gb2, linear
-from jsem.bayes import gibbs
+from jsem import blocks, bounds, gb2, linear
+from jsem.bayes import gibbs, reduced_rank
 from tests.gb2.panels import bracket_frame
-from tests.support import OKEWOLE
+from tests.support import ESTIMATORS, OKEWOLE
 
 
 def sampled(key):
@@ -21,15 +21,65 @@ def sampled(key):
 
 
 def classical(key, unroll):
-    estimators = linear.ols, linear.two_sls, linear.liml, linear.three_sls
-    sample = linear.reduce(sampled(key).root)
-    return [estimator(OKEWOLE.layout, sample, unroll=unroll) for estimator in estimators]
+    sample = linear.reduce(sampled(key).root, clusters=np.arange(5) // 2)
+    return [
+        estimator(OKEWOLE.layout, sample, cov="cluster", unroll=unroll)
+        for estimator in ESTIMATORS.values()
+    ]
 
 
-def gibbs_sweep(key, unroll):
-    prior = gibbs.default_prior(OKEWOLE.layout, 10, np.float32)
-    posterior = gibbs.prepare(OKEWOLE.layout, sampled(key), prior, unroll=unroll)
-    return gibbs.step(key, gibbs.init(key, posterior), posterior)[1]
+def statistics_and_blocks(key):
+    sample, layout = linear.reduce(sampled(key).root, keep_rows=True), OKEWOLE.layout
+    found, estimates = linear.statistics, linear.two_sls(layout, sample).coefficients
+    statistics = [
+        *(
+            f(layout, sample, 0, cov="robust")
+            for f in (found.first_stage_f, found.anderson_rubin, found.rank, found.wu_hausman)
+        ),
+        *(
+            f(layout, sample, 0, estimates)
+            for f in (found.overidentification, found.heteroskedasticity)
+        ),
+        found.conditional_likelihood_ratio(layout, sample, 0),
+        found.breusch_pagan(layout, sample, estimates),
+    ]
+    ordered = blocks.layout_of(
+        jsem.System({"a": "y1 ~ 0 + y2 + x1", "b": "y2 ~ 0 + x1 + x2 + x3"}, blocks=[["a"], ["b"]])
+    )
+    estimators = blocks.direct, blocks.partial_two_sls, blocks.recursive, blocks.structural
+    return [s.value for s in statistics], [estimator(ordered, sample) for estimator in estimators]
+
+
+def samplers(key, unroll):
+    sample, found = sampled(key), []
+    loop = jsem.System({"a": "y1 ~ 0 + y2 + x1", "b": "y2 ~ 0 + y1 + x2 + x3"}).layout
+    for layout in (OKEWOLE.layout, loop):
+        posterior = gibbs.prepare(
+            layout, sample, gibbs.default_prior(layout, 10, np.float32), unroll=unroll
+        )
+        found.append(
+            gibbs.step(key, gibbs.init(key, posterior), posterior, collapse=layout != loop)[1]
+        )
+        posterior = reduced_rank.prepare(layout, sample, "jeffreys")
+        draw = reduced_rank.draw(key, posterior, unroll=unroll)
+        found += [
+            draw,
+            reduced_rank.adapt(posterior, jax.tree.map(lambda x: x[None], draw)).proposal,
+        ]
+    return found, reduced_rank.svd_draw(
+        key, reduced_rank.prepare(OKEWOLE.layout, sample), unroll=unroll
+    )
+
+
+def identified_sets(key):
+    table, point = (
+        jax.random.uniform(key, (2, 3, 2), np.float32),
+        jax.random.uniform(key, (2, 2), np.float32),
+    )
+    listed = bounds.arrangements(3, 2)
+    return [f(table, listed) for f in (bounds.inequalities, bounds.component_bounds)], [
+        f(table, point) for f in (bounds.is_member, bounds.witness, bounds.distance)
+    ]
 
 
 def panel(key):
@@ -53,7 +103,9 @@ def panel(key):
 @pytest.mark.parametrize(
     "function",
     [
-        *(partial(f, unroll=unroll) for f in (classical, gibbs_sweep) for unroll in (True, False)),
+        *(partial(f, unroll=unroll) for f in (classical, samplers) for unroll in (True, False)),
+        statistics_and_blocks,
+        identified_sets,
         panel,
     ],
 )
@@ -64,4 +116,9 @@ def test_lowers_for_cuda_and_tpu_and_keeps_float32(function):
     )
     assert "callback" not in exported.mlir_module()
     assert "@lapack" not in exported.mlir_module()
-    assert {value.dtype.name for value in exported.out_avals} <= {"float32", "int32", "bool"}
+    assert {value.dtype.name for value in exported.out_avals} <= {
+        "float32",
+        "int32",
+        "int8",
+        "bool",
+    }

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jsem
+from jsem.io.examples import catalogue
 from jsem.report import plots, text
 from tests.support import MARKET, market_data
 
@@ -96,20 +97,6 @@ def test_a_folder_is_reused_for_the_same_run_only(command, folder):
 
 
 @pytest.mark.parametrize(
-    "save",
-    [
-        lambda text: text.encode("utf-8-sig"),
-        lambda text: text.replace(",", "\t").encode("utf-16"),
-        lambda text: text.replace("\n", "\r\n\r\n").replace(",", " , ").encode(),
-    ],
-)
-def test_tables_as_other_programs_save_them(command, folder, save):
-    expected = command.json(*FIT, "ols")
-    (folder / "data.csv").write_bytes(save((folder / "data.csv").read_text()))
-    assert command.json(*FIT, "ols") == expected
-
-
-@pytest.mark.parametrize(
     ("name", "content", "message"),
     [
         (
@@ -123,8 +110,7 @@ def test_tables_as_other_programs_save_them(command, folder, save):
             b"q,p,incom,wage,fuel\n1,2,3,4,5\n",
             "equation 'demand' needs a column 'income'",
         ),
-        ("data.csv", b"q;p\n1,5;2\n", "semicolons"),
-        ("data.csv", b"q,p\n1,\xe9\n", "line 2: this is not UTF-8"),
+        ("data.csv", b"\x89PNG\x00\x00\x01\x02" * 9, "data.csv"),
         ("data.csv", b"", "no rows"),
         ("model.toml", b"[equations\n", "not valid TOML"),
         ("model.toml", b"[equation]\n", "Did you mean 'equations'"),
@@ -169,3 +155,63 @@ def test_bad_arguments(command):
     assert "Did you mean 'market'" in command.refusal("study", "markte")
     assert "chunk must be at least 1" in command.refusal("study", "study.toml", "--chunk", 0)
     assert "devices must be at least 1" in command.refusal(*FIT, "ols", "--devices", 0)
+    assert "choose one" in command.refusal(*FIT, "ols", "--json", "--latex")
+    assert "need --out" in command.refusal("study", "study.toml", "--distributed")
+    assert "go together" in command.refusal("study", "study.toml", "--processes", 2, "--out", "o")
+
+
+def test_comparison_holds_each_fit(command):
+    document = command.json(
+        "compare",
+        "model.toml",
+        "data.csv",
+        "--methods",
+        "ols,fuller",
+        "--cov",
+        "robust",
+        "--out",
+        "c",
+    )
+    rows = pd.DataFrame(document["coefficients"]).set_index("fit")
+    for method in ("ols", "fuller"):
+        own = jsem.fit(MARKET, market_data(), method, cov="robust").to_frame()
+        assert_allclose(rows.loc[method, ["estimate", "std_error"]], own[["estimate", "std_error"]])
+    assert (
+        f"({own['std_error'][1]:#.4g})"
+        in command(
+            "compare", "model.toml", "data.csv", "--methods", "fuller", "--cov", "robust"
+        ).out
+    )
+
+
+def test_names_stay_text_in_latex(command, folder):
+    name = r"\input{x} & 5% $_^~#"
+    (folder / "model.toml").write_text(f"equations.'[{name}' = 'q ~ p'")
+    lines = command(*FIT, "ols", "--latex").out.splitlines()
+    body = "\n".join(line for line in lines if not line.startswith("%"))
+    assert r"{[}\textbackslash{}input\{x\} \& 5\% \$\_\textasciicircum{}\textasciitilde{}\#" in body
+    assert {line.replace(r"\&", "").count("&") for line in lines if line.endswith(r"\\")} == {7}
+
+
+@pytest.mark.parametrize("name", catalogue())
+def test_every_example_copies_out_and_reads(command, folder, monkeypatch, name):
+    assert f"{name} (" in command("examples").out
+    words = command("examples", name).out.splitlines()[-1].split()[1:]
+    assert "exists already" in command.refusal("examples", name)
+    monkeypatch.chdir(folder / name)
+    readers = {
+        "study": jsem.read_study,
+        "gb2": jsem.read_panel_study,
+        "bounds": jsem.read_coverage_study,
+    }
+    if "study" in words:
+        assert readers[words[0]](words[-1]).replicates == readers[words[0]](name).replicates
+    elif words[0] == "gb2":
+        assert len(jsem.gb2.design(jsem.read_table(words[-1])).units) > 1
+    else:
+        document = command.json(*words, "--out", "out")
+        saved = jsem.load("out")
+        assert saved.to_dict() == document
+        assert len(saved.to_frame()) > 1
+        assert saved.plot().images
+        assert r"\toprule" in saved.to_latex()

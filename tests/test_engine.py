@@ -1,6 +1,7 @@
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -8,25 +9,28 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jsem
-from jsem.engine.batching import Runner
-from jsem.engine.chains import join_blocks, run_chains
+from jsem.engine import devices, replicates
+from jsem.engine.chains import Chains, run_chains
 from jsem.engine.devices import choose_devices
+from jsem.engine.job import Job
 from jsem.engine.mixing import diagnose, mixing_problem
 from jsem.engine.replicates import run_replicates
 
+KEY = jax.random.key(3)
+
 
 def test_replicates_follow_their_index_and_compile_once():
-    traces, steps, key = [], [], jax.random.key(3)
+    traces, steps = [], []
 
     def function(key, shift):
         traces.append(1)
         return jax.random.uniform(key) + shift
 
-    expected = np.array([jax.random.uniform(jax.random.fold_in(key, i)) for i in range(23)])
-    runner = Runner(choose_devices(2), steps.append)
+    expected = np.array([jax.random.uniform(jax.random.fold_in(KEY, i)) for i in range(23)])
+    job = Job(choose_devices(2), advance=steps.append)
     for shift in np.float32([0, 1]):
         assert_allclose(
-            run_replicates(runner, function, key, shift, count=23, chunk=4), expected + shift
+            run_replicates(job, function, KEY, shift, count=23, chunk=4).whole(), expected + shift
         )
     assert len(traces) == 1
     assert steps == [4, 4, 4, 4, 4, 3] * 2
@@ -35,22 +39,58 @@ def test_replicates_follow_their_index_and_compile_once():
 def test_chains_do_not_depend_on_blocks_or_devices():
     def step(key, state, sweep):
         state += jax.random.normal(key)
-        return state, (state, sweep)
+        return state, {"state": state, "sweep": sweep}
 
-    def run(devices, block):
-        runner, key = Runner(choose_devices(devices)), jax.random.key(0)
-        return join_blocks(
-            list(
-                run_chains(
-                    runner, jax.random.normal, step, key, chains=3, warmup=7, draws=10, block=block
-                )
-            )
+    def run(count, block):
+        job, chains = Job(choose_devices(count)), Chains(3, 7, 10, block, 2 * block)
+        return run_chains(
+            job, jax.random.normal, step, KEY, chains=chains, keep=lambda kept, _: kept
         )
 
-    (states, sweeps), (others, _) = run(1, 4), run(2, 7)
-    assert_array_equal(sweeps, np.tile(np.arange(7, 17), (3, 1)))
-    assert_allclose(states, others, rtol=1e-5)
-    assert len(np.unique(states)) == 30
+    first, second = run(1, 4), run(2, 7)
+    assert_array_equal(first["sweep"], np.tile(np.arange(7, 17), (3, 1)))
+    assert_allclose(first["state"], second["state"], rtol=1e-5)
+    assert len(np.unique(first["state"])) == 30
+
+
+def hungry(key):
+    return jax.numpy.sort(jax.random.uniform(key, (1000,)))[500]
+
+
+def test_the_chunk_shrinks_to_the_memory_of_the_device(monkeypatch):
+    expected, steps = run_replicates(Job(choose_devices(2)), hungry, KEY, count=400).whole(), []
+    monkeypatch.setattr(replicates, "memory_budget", lambda _: 200_000)
+    found = run_replicates(Job(choose_devices(2), advance=steps.append), hungry, KEY, count=400)
+    assert_array_equal(found.whole(), expected)
+    assert 2 <= max(steps) <= 2 * 200_000 / 4000
+
+
+def test_the_chunk_is_halved_when_memory_runs_out(monkeypatch):
+    expected, steps = run_replicates(Job(choose_devices(2)), hungry, KEY, count=400).whole(), []
+    ready, most = replicates._ready, [100]
+
+    def scarce(indices, outputs):
+        if len(indices) > most[0]:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory allocating 1 byte")
+        most[0] = min(most[0], 50)
+        return ready(indices, outputs)
+
+    monkeypatch.setattr(replicates, "_ready", scarce)
+    found = run_replicates(Job(choose_devices(2), advance=steps.append), hungry, KEY, count=400)
+    assert_array_equal(found.whole(), expected)
+    assert steps == [100] + [50] * 6
+    most[0] = 0
+    with pytest.raises(jsem.InputError, match="one replicate does not fit"):
+        run_replicates(Job(choose_devices(2)), hungry, KEY, count=4)
+
+
+def test_an_accelerator_gets_large_chunks_and_its_own_memory():
+    gpu = SimpleNamespace(
+        platform="gpu", memory_stats=lambda: {"bytes_limit": 80e9, "bytes_in_use": 20e9}
+    )
+    assert devices.chunk_size(10**7, (gpu,), None) > 100_000
+    assert devices.chunk_size(10**7, (gpu,), None, cpu_chunk=4) == 256
+    assert devices.memory_budget(gpu) == 30e9
 
 
 def test_more_devices_than_exist():

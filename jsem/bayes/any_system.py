@@ -4,8 +4,8 @@ In the structural coefficients and the error precision H the posterior is
 
     |det B|^N det(H)^((N - G - 1) / 2) exp(-tr(H E'E) / 2) (volume element)
 
-where N is nu + K. Given the coefficients of the endogenous regressors, the rest is a set of
-seemingly unrelated regressions, with H close to Wishart.
+where N is nu + K, or T for Jeffreys' prior. Given the coefficients of the endogenous regressors,
+the rest is a set of seemingly unrelated regressions, with H close to Wishart.
 """
 
 import math
@@ -70,7 +70,7 @@ def exact_draw(
     factor, whitened = given(residuals((cross * own).row_sums()).r_factor().invert_upper().T.gram())
     held = sorted({layout.columns[j] for j in others})
     least = root.hstack([root[:, held], outcomes]).r_factor()[len(held) :, len(held) :]
-    power = degrees + count
+    power = degrees + count * (surface.volume != "jeffreys")
     # Each coefficient that is integrated out costs 1 / G degrees; Jeffreys' volume returns them.
     central = power + ((size if surface.volume == "jeffreys" else 0) - len(others)) / equations
     wisharts = [

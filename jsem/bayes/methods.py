@@ -101,7 +101,7 @@ class ReducedRank:
             if isinstance(self.prior, Conjugate)
             else "diffuse"
         )
-        return f"{base}, times the volume element of {self.model}, which depends on the variables' units"
+        return f"{base}, times the volume element of {self.model}, which depends on the units"
 
     def statement(self) -> dict[str, Any]:
         prior = self.prior._asdict() if isinstance(self.prior, Conjugate) else self.prior

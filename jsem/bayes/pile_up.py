@@ -79,7 +79,7 @@ def plot_pile_up(method: ReducedRank, seed: int, fit: "PosteriorFit") -> "Figure
     figure, panels = plots.grid(titles, heading, columns=2, height=3.2, width=4.5)
     middles = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
     for axes, name, batch, own in zip(panels, priors, batches, weights, strict=False):
-        mass = np.histogram2d(*batch.coefficients[:, [slope, first]].T, edges, weights=own)[0]
+        mass = np.histogramdd(batch.coefficients[:, [slope, first]], edges, weights=own)[0]
         smooth = gaussian_filter(mass, 1.2, mode="nearest")
         axes.contourf(*middles, np.sqrt(smooth.T), 12, cmap="Blues")
         axes.set(xlabel=labels[0], ylabel=labels[1])

@@ -21,12 +21,15 @@ def gibbs_prior(system: System, stated: object, variance: float | None) -> gibbs
     """`mean` and `variance` are numbers, or tables by equation and then by term."""
     table, default = _table("gibbs", stated, variance)
     terms = {equation.name: equation.terms for equation in system.equations}
-    return gibbs.Prior(
-        *(
-            np.concatenate(_by_names(f"the prior {key}", table.get(key), terms, fallback))
-            for key, fallback in (("mean", 0.0), ("variance", default))
-        ),
-        *_wishart(table, list(terms), degrees=len(terms), above=len(terms) - 1, scale=0.01),
+    return gibbs.Prior._make(
+        [
+            *(
+                np.concatenate(_by_names(f"the prior {key}", table.get(key), terms, fallback))
+                for key, fallback in (("mean", 0.0), ("variance", default))
+            ),
+            *_wishart(table, list(terms), degrees=len(terms), above=len(terms) - 1, scale=0.01),
+            None,
+        ]
     )
 
 
@@ -42,6 +45,8 @@ def conjugate_prior(system: System, stated: object, variance: float | None) -> C
 
 
 def prior_frame(system: System, prior: gibbs.Prior | Conjugate) -> pd.DataFrame:
+    mean: Any
+    variance: Any
     if isinstance(prior, Conjugate):
         names = [(v, term) for v in system.endogenous for term in system.instruments]
         mean, variance = prior.mean.T.ravel(), np.tile(prior.variance, len(system.endogenous))

@@ -75,10 +75,11 @@ def prepare(
     if isinstance(prior, Conjugate):
         root, degrees = _with_prior(root, prior), degrees + prior.degrees
     elif prior != "diffuse":
-        volume, degrees = prior, degrees - layout.instruments
+        volume, degrees = prior, degrees - layout.instruments * (prior == "flat")
     surface, degrees = Surface(layout, volume), root.scalar(degrees)
     if layout.restrictions or not surface.slopes or (volume == "flat" and surface.single is None):
         raise ValueError("this prior does not apply to this layout")
+    regular: Any
     if (equation := surface.single) is None:
         proposal, regular = any_system.first_proposal(surface, root, degrees), True
     else:

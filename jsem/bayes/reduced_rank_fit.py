@@ -93,8 +93,7 @@ def fit_reduced_rank(
     if isinstance(prior, Conjugate):
         details["priors"] = prior_frame(system, prior)
     if single is not None and system.layout.sizes[single] < system.layout.instruments:
-        own = proposed if exact else None
-        notes.append(_bayes_factor(sampler, posterior, own, prior, details))
+        notes.append(_bayes_factor(sampler, posterior, proposed if exact else None, prior, details))
     return PosteriorFit(
         method=method.name,
         draws=proposed.coefficients[held],

@@ -140,7 +140,7 @@ class Ordering:
         return reached
 
     def require_condition_one(self) -> None:
-        """Condition (I): exogenous variables move all that a block takes as given, independently."""
+        """Condition (I): exogenous variables move all that a block takes as given, one by one."""
         column = self.system.variables.index
         for block in self.blocks:
             given = block.structural.instruments

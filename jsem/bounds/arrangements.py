@@ -62,7 +62,7 @@ def extended(
 
 
 def levels(order: Any, values: int) -> tuple[Any, Any]:
-    """For each place from 0 to N + 1 and each value of X, two numbers of outcomes, (N + 2, K, batch).
+    """Two numbers of outcomes for each place from 0 to N + 1 and value of X, (N + 2, K, batch).
 
     The first, of the paper's active index, is how many can occur at or below that place. The
     second, of its last-discharged index, is how many must.

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from jsem.bounds.union import Threshold, Union
+from jsem.bounds.union import Contrast, Threshold, Union
 from jsem.report import plots
 
 if TYPE_CHECKING:
@@ -38,7 +38,7 @@ def projections(
     from matplotlib.collections import PolyCollection
 
     figure, panels = plots.grid([""] * len(pairs), heading, height=3.8)
-    contrasts = [own for a, b in pairs for own in ((a, None), (b, None), (b, a))]
+    contrasts: list[Contrast] = [own for a, b in pairs for own in ((a, None), (b, None), (b, a))]
     for kind, colour in _COLOURS.items():
         if kind not in unions:
             continue

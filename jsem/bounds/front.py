@@ -136,7 +136,8 @@ def allowance(table: np.ndarray, critical: float) -> Allowance:
 
 def screening_value(tables: list[np.ndarray], level: float) -> float:
     total = sum(table.sum() for table in tables)
-    return inference.screening_value(sum(map(len, tables)), *tables[0].shape[1:], total, level)
+    _, outcomes, values = tables[0].shape
+    return inference.screening_value(sum(map(len, tables)), outcomes, values, total, level)
 
 
 def precision_notices(tables: list[np.ndarray], dtype: np.dtype) -> tuple[str, ...]:

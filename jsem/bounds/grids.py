@@ -40,7 +40,7 @@ def model_and_grid(
         count = int(np.clip(share ** (1 / max(len(ranges) - len(given), 1)), 5, _MOST_ON_AN_AXIS))
         axes = {k: given.get(k, np.linspace(*ends, count | 1)) for k, ends in ranges.items()}
 
-        def function(theta: Array, x: Array) -> Array:  # type: ignore[misc]
+        def function(theta: Array, x: Array) -> Array:
             return link(theta[:cuts] - (theta[cuts:] * x).sum())
 
     if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:

@@ -91,7 +91,7 @@ def is_feasible(bounds: Any) -> Any:
 
 
 def tightened(bounds: Any) -> tuple[Any, Any]:
-    """The least gamma[s] - gamma[r] in the component for every r and s, and whether it has a point."""
+    """The least gamma[s] - gamma[r] in the component for all r and s, and if it has a point."""
     paths = closure(bounds)
     # The one constraint that points back, gamma[N + 1] - gamma[0] <= 1, is used once at most.
     around = paths[:, -1][:, None] + paths[0][None] - 1

@@ -75,7 +75,7 @@ def fit_parametric(
     def request() -> dict[str, Any]:
         with jax.enable_x64(False):
             some = jax.vmap(function, (0, None))(
-                np.float32(points[:: len(points) // 7 + 1]), np.float32(x[0])
+                jnp.asarray(points[:: len(points) // 7 + 1]), jnp.asarray(x[0])
             )
         stated = {
             "model": model if isinstance(model, str) else np.round(some, 4),
@@ -117,7 +117,7 @@ class _Model:
 def _on_grid(
     job: Job, function: Callable[..., Any], points: np.ndarray, width: int, *shared: Any
 ) -> Any:
-    """`function(thetas, *shared)` for all points in one call. Each device takes `width` at a time."""
+    """`function(thetas, *shared)` for all points in one call, `width` at a time on each device."""
     devices = len(job.devices)
     width = min(lanes(job.devices[0], width), math.ceil(len(points) / devices))
     shape = (devices, math.ceil(len(points) / (devices * width)), width, points.shape[1])

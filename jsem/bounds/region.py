@@ -64,10 +64,13 @@ class ParameterSet(Result):
             [],
         )
         if not self._members:
-            finding = "No point of the grid is in the set: the model is rejected at the sample frequencies, or the grid is too coarse."
+            finding = (
+                "No point of the grid is in the set: the model is rejected at the sample "
+                "frequencies, or the grid is too coarse."
+            )
             if np.isfinite(measure).any():
                 nearest = ", ".join(
-                    f"{k} = {v:.4g}" for k, v in self.grid.loc[measure.idxmin()].items()
+                    f"{k} = {v:.4g}" for k, v in self.grid.iloc[int(measure.argmin())].items()
                 )
                 finding += f" The least {measure.name} is {measure.min():.3g}, at {nearest}."
             findings.append(finding)

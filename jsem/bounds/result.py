@@ -61,7 +61,7 @@ class IdentifiedSet(Result):
         tables: tuple[list[dict[str, Any]], ...] = ([], [])
         for index, cell in enumerate(counts.cells):
             for first, second in sets["intervals"][index].projections:
-                row = {"covariates": _in_words(cell)} if cell else {}
+                row: dict[str, Any] = {"covariates": _in_words(cell)} if cell else {}
                 row |= {"y": self.outcomes[first[0]], "x": self.values[first[1]]}
                 row |= {"versus": self.values[second[1]]} if second else {}
                 row |= {kind: own[index].projections[first, second] for kind, own in sets.items()}
@@ -121,7 +121,7 @@ class IdentifiedSet(Result):
     def plot(
         self, first: Point | None = None, second: Point | None = None, cell: Cell = None
     ) -> "Figure":
-        """The exact projection on two thresholds; by default on up to six pairs at neighbouring x."""
+        """The exact projection on two thresholds; by default up to six pairs at neighbouring x."""
         index = self._index(self._counts.cells[0] if cell is None else cell)
         every = list(np.ndindex(len(self.outcomes) - 1, len(self.values)))
         pairs: list[Any] = (
@@ -134,7 +134,8 @@ class IdentifiedSet(Result):
         roles, where = self._rows.roles, _in_words(self._counts.cells[index])
 
         def name(own: Threshold) -> str:
-            return f"P({roles.outcome} ≤ {self.outcomes[own[0]]}) at {roles.endogenous} = {self.values[own[1]]}"
+            y, x = self.outcomes[own[0]], self.values[own[1]]
+            return f"P({roles.outcome} ≤ {y}) at {roles.endogenous} = {x}"
 
         unions = {kind: own[index] for kind, own in self._sets.items()}
         return projections(

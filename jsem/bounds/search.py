@@ -1,4 +1,4 @@
-"""The whole set for one table: a search over prefixes that drops each empty one with its subtree."""
+"""The whole set for one table: a search over prefixes that drops an empty one's subtree."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -42,7 +42,7 @@ class Problem:
     def search(
         self, job: Job, directions: list[Direction | None], budget: int
     ) -> Iterator[tuple[np.ndarray, np.ndarray, int]]:
-        """Batches of non-empty arrangements, with their `tightened` bounds and the prefixes so far."""
+        """Batches of non-empty arrangements, their `tightened` bounds, and the prefixes so far."""
         _, outcomes, values = self.probabilities.shape
         size, surviving = values * (outcomes - 1), 0
         stack = [(empty_prefix(outcomes, values), 0, direction) for direction in directions]
@@ -75,7 +75,7 @@ class Problem:
     def _in_chunks(
         self, job: Job, function: Callable[..., Any], listed: np.ndarray
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        """Each chunk of arrangements, and the function's results with the batch on the last axis."""
+        """Each chunk of arrangements, and the function's results, with the batch last."""
         instruments, _, values = self.probabilities.shape
         entries = (listed.shape[1] + 2) ** 2
         shared = (

@@ -20,7 +20,7 @@ Contrast = tuple[Threshold, Threshold | None]
 
 
 class Union:
-    """Keeps each component's arrangement, and the projections on thresholds and treatment effects."""
+    """Keeps each component's arrangement, and the projections on thresholds and effects."""
 
     def __init__(
         self, job: Job, problem: Problem, directions: list[Direction | None], budget: int

@@ -1,5 +1,6 @@
 """What the command line sets up before JAX starts: devices, the compilation cache, and hosts."""
 
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -23,10 +24,19 @@ def configure(devices: int | None) -> None:
         # When `main` is called from a program that has used JAX, its devices stay as they are.
         with suppress(RuntimeError):
             jax.config.update("jax_num_cpu_devices", devices or cores)
+    speed_up_tracing()
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def speed_up_tracing() -> None:
+    """Tracing makes millions of objects that stay alive, and a traceback for each operation."""
+    import jax
+
+    gc.set_threshold(100_000, 50, 1000)
+    jax.config.update("jax_traceback_in_locations_limit", 0)
 
 
 def _cache_folder() -> Path | None:

@@ -1,7 +1,7 @@
 """`jsem diagnose`, `jsem reduced-form` and `jsem compare`."""
 
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import jsem
 from jsem.cli.common import COMMON, READING, Common, Flag, Reading, Words, split_commas
@@ -109,11 +109,15 @@ def compare(
 
     system, frame = jsem.read_model(model), reading.table(data)
     names = split_commas(methods) or ["ols", "2sls", "liml", "3sls"]
-    classical = {"cov": cov, "cluster": cluster, "small_sample": small_sample}
-    request = {"command": "compare", "model": system._statement(), "priors": system.priors}
+    classical: dict[str, Any] = {"cov": cov, "cluster": cluster, "small_sample": small_sample}
+    request: dict[str, Any] = {
+        "command": "compare",
+        "model": system._statement(),
+        "priors": system.priors,
+    }
     request |= {"methods": names, "seed": seed, **classical}
     with start_job(lambda: request | {"data": digest(frame.astype(str))}, **common.engine) as job:
-        engine = common.engine | {"out": None, "seed": seed}
+        engine: dict[str, Any] = common.engine | {"out": None, "seed": seed}
         fits = [
             jsem.fit(system, frame, n, **(classical if n in METHODS else {}), **engine)
             for n in names

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 RHAT_LIMIT = 1.01
 ESS_LIMIT = 400
@@ -23,6 +21,9 @@ class Mixing(NamedTuple):
 
 def diagnose(draws: np.ndarray) -> Mixing:
     """Diagnose draws of shape (chains, sweeps, parameters). A constant parameter gives NaN."""
+    # NumPyro and scipy.stats take a second to import, which classical fits need not wait for.
+    from numpyro.diagnostics import gelman_rubin
+
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]]).astype(np.float64)
     low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
@@ -37,11 +38,15 @@ def diagnose(draws: np.ndarray) -> Mixing:
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    from scipy.stats import rankdata
+
     ranks = rankdata(draws.reshape(-1, draws.shape[-1]), axis=0)
     return ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(draws.shape)
 
 
 def _effective_size(draws: np.ndarray) -> np.ndarray:
+    from numpyro.diagnostics import effective_sample_size
+
     total = draws.shape[0] * draws.shape[1]
     # In short chains the estimated autocorrelation time can come out near zero, or below it.
     time = total / effective_sample_size(draws.astype(np.float64))

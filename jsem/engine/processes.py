@@ -1,4 +1,4 @@
-"""The processes of a job under `jax.distributed`, which share work by index and meet in a folder."""
+"""The processes of a job under `jax.distributed`, which divide work by index."""
 
 import itertools
 from collections.abc import Iterator

@@ -145,7 +145,7 @@ def fit(
         return job.finish(result)
 
 
-def precision_notices(largest_count: float, dtype: np.dtype) -> tuple[str, ...]:
+def precision_notices(largest_count: Any, dtype: np.dtype) -> tuple[str, ...]:
     if dtype != np.float32 or largest_count <= _LARGEST_FLOAT32_COUNT:
         return ()
     return warn_of_precision(

@@ -9,7 +9,8 @@ from jsem.system.columns import AMBIGUOUS, is_missing
 
 _SPACES = " '\u2019\u00a0\u202f"
 _DRESSED = re.compile(
-    rf"([+\u2212-]?)[$€£]? ?([+\u2212-]?)([0-9.,][0-9.,{_SPACES}]*(?:[eE][+-]?[0-9]+)?)\s?(%?)[$€£]?"
+    r"([+\u2212-]?)[$€£]? ?([+\u2212-]?)"
+    rf"([0-9.,][0-9.,{_SPACES}]*(?:[eE][+-]?[0-9]+)?)\s?(%?)[$€£]?"
 )
 _UNPLAIN = re.compile(f"[,$€£{_SPACES}]")
 
@@ -70,7 +71,7 @@ def with_plain_numbers(frame: pd.DataFrame, separator: str, decimal: str | None)
             doubts[frame.columns[position]] = (
                 "it mixes decimal points and decimal commas"
                 if len(own) > 1
-                else f"{min(open_cells)!r} may have a decimal mark or a thousands separator. Give --decimal"
+                else f"{min(open_cells)!r} may be a decimal or hold thousands. Give --decimal"
             )
             continue
         mark = min(marks or ".")
@@ -83,7 +84,7 @@ def with_plain_numbers(frame: pd.DataFrame, separator: str, decimal: str | None)
         plain = {cell: _plain(cell, mark) for cell in cells}
         frame.isetitem(
             position,
-            frame.iloc[:, position].map(lambda c, plain=plain: plain.get(c, c)).astype(object),
+            frame.iloc[:, position].map(lambda c, plain=plain: plain.get(c, c)).to_numpy(object),
         )
     frame.attrs[AMBIGUOUS] = doubts
     return frame

@@ -38,7 +38,7 @@ def read_bytes(path: Path, limit: int = LARGEST_TABLE) -> bytes:
 
 
 def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
-    """Unicode is recognised. Anything else is a guess, with a warning; numbers read alike in all."""
+    """Unicode is recognised. Anything else is a guess, with a warning, that spares numbers."""
     marked = next((name for marks, name in _MARKED_ENCODINGS if content.startswith(marks)), None)
     encoding = marked or encoding or _unmarked_encoding(path, content)
     try:

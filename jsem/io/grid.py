@@ -30,10 +30,7 @@ def split_text(path: Path, text: str) -> tuple[Grid, str]:
     else:
         start = text[: 2**20]
         scores = [_agreement(start, separator) for separator in _SEPARATORS]
-        # Words in labels are separated by spaces too, so those count only as a last resort.
-        separator = (
-            _SEPARATORS[scores.index(max(scores[:-1]) or max(scores))] if max(scores) else ","
-        )
+        separator = _SEPARATORS[scores.index(max(scores))] if max(scores) else ","
     reader, grid = _reader(text, separator, strict=True), {}
     try:
         for fields in reader:
@@ -110,7 +107,7 @@ def _has_numbers(cells: list[Any]) -> bool:
 
 
 def _header_position(rows: list[list[Any]]) -> int:
-    """The first row that spans the table, or the last of several such rows of words above numbers."""
+    """The first row that spans the table, or the last of several rows of words above numbers."""
     width = Counter(map(len, rows)).most_common(1)[0][0]
     used = max(_filled(cells) for cells in rows if len(cells) == width)
     spanning = [2 * _filled(cells) > used and len(cells) >= used - 1 for cells in rows]

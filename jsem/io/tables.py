@@ -105,7 +105,7 @@ def _parquet(path: Path, content: bytes) -> pd.DataFrame:
 
 
 def _stata(path: Path, content: bytes) -> pd.DataFrame:
-    """A variable with value labels is those labels, in order; used as a number, it is their codes."""
+    """A variable with value labels is those labels in order, or as a number their codes."""
     with _parsing(path, "Stata"):
         codes = pd.read_stata(io.BytesIO(content), convert_categoricals=False, convert_dates=False)
         try:

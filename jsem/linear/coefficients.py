@@ -46,7 +46,9 @@ class CoefficientFit(Result):
 
     @property
     def error_covariance(self) -> pd.DataFrame:
-        return pd.DataFrame(np.array(self._estimate.error_covariance), *[self._equations] * 2)
+        return pd.DataFrame(
+            np.array(self._estimate.error_covariance), self._equations, self._equations
+        )
 
     @property
     def _equations(self) -> list[str]:

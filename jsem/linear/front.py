@@ -78,7 +78,10 @@ class ClassicalFit(CoefficientFit):
             single = not (method.joint or system.restrictions)
             rows = instrument_tests(system, design, cov, own if single else None)
         system_wide = method.instrumented and method.joint and cov == "unadjusted"
-        return tests_frame(rows + error_tests(system, design, own, system_wide=system_wide))
+        rows += error_tests(
+            system, design, own, instrumented=method.instrumented, system_wide=system_wide
+        )
+        return tests_frame(rows)
 
     def residuals(self) -> pd.DataFrame:
         """Of each equation, for the rows that were used."""
@@ -101,7 +104,7 @@ class ClassicalFit(CoefficientFit):
         return pd.DataFrame(np.transpose(values), index, self._equations)
 
     def wald(self, *restrictions: str) -> pd.Series:
-        """The Wald test of restrictions such as "demand[p] = -1": F if `small_sample`, else chi^2."""
+        """The Wald test of restrictions such as "demand[p] = -1". It is an F if `small_sample`."""
         parsed = [
             parse_restriction(r, self._names) for r in text_list("restrictions", restrictions)
         ]

@@ -61,7 +61,7 @@ def in_rows(sample: Sample, weights: Matrix) -> Any:
 
 
 def score_products(sample: Sample, instruments: Matrix, residuals: Matrix, cov: Cov) -> Matrix:
-    """The sum over rows, or clusters, of s s', with s_j = (row . instruments_j)(row . residuals_j)."""
+    """The sum of s s' over rows or clusters; s_j = (row . instruments_j)(row . residuals_j)."""
     scores = in_rows(sample, instruments) * in_rows(sample, residuals)
     if cov == "cluster":
         scores = _cluster_sums(sample, scores)

@@ -28,7 +28,7 @@ def ridge(
     small_sample: bool = False,
     unroll: bool | None = None,
 ) -> Estimate:
-    """b = (X'X + kI)^-1 X'y; by default k = p s^2 / b'b at OLS (Hoerl, Kennard and Baldwin 1975)."""
+    """b = (X'X + kI)^-1 X'y. By default k = p s^2 / b'b at OLS (Hoerl et al. 1975)."""
     root = root_matrix(layout, sample, unroll)
     fits, spreads, penalties = regressions(layout, root, projected=False), [], []
     for fit in fits:

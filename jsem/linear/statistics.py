@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsem.linear.distributions import Statistic, p_value
-from jsem.linear.least_squares import has_full_rank
+from jsem.linear.least_squares import has_full_rank, regressions
 from jsem.linear.sample import Cov, Sample, cluster_count, in_rows, root_matrix, score_products
 from jsem.linear.structure import residual_weights
 from jsem.system.layout import Layout
@@ -103,10 +103,17 @@ def anderson_rubin(
     """That the endogenous regressors' coefficients are `null`, whatever the instruments' strength.
 
     The F of the excluded instruments in a regression of y - Y2 null (Anderson and Rubin 1949). With
-    `score` the variance is taken under the null, which gives Stock and Wright's (2000) S.
+    `score` the variance is taken under the null, which gives Stock and Wright's (2000) S in the
+    form of Stata's ivreg2: the moments of all instruments, at the least squares fit of the included
+    ones.
     """
     part = Partition.of(layout, sample, equation)
-    return _exclusion(sample, part, part.contrast(null), cov, score=score)
+    if not score:
+        return _exclusion(sample, part, part.contrast(null), cov)
+    root, residual = part.root, part.without(part.included) @ part.contrast(null)
+    factor = _moment_variance(sample, root, part.instruments, residual, cov).cholesky()
+    moments = factor.solve_upper((root @ part.instruments).T @ (root @ residual), transpose=True)
+    return Statistic(moments.squared_norm(), part.explained.shape[0])
 
 
 def conditional_likelihood_ratio(
@@ -199,13 +206,30 @@ def wu_hausman(
     )
 
 
-def breusch_pagan(layout: Layout, sample: Sample, coefficients: Any) -> Statistic:
-    """That the equations' errors are uncorrelated: T sum r_ij^2 (Breusch and Pagan 1980)."""
-    root, count = root_matrix(layout, sample), len(layout.sizes)
-    products = (root @ _residuals(layout, root, coefficients)).gram()
-    scale = products.diagonal().map(lambda x: 1 / root.xp.sqrt(x))
-    above = products * (scale @ scale.T) * root.like(1 - np.tri(count))
-    return Statistic(root.scalar(sample.nobs) * above.squared_norm(), count * (count - 1) // 2)
+def breusch_pagan(
+    layout: Layout, sample: Sample, coefficients: Any, *, instrumented: bool = True
+) -> Statistic:
+    """That the equations' errors are uncorrelated: T sum r_ij^2 (Breusch and Pagan 1980).
+
+    With endogenous regressors, the error of 2SLS adds to the variance of each r_ij, and the plain
+    statistic rejects far too often. So if `instrumented`, `coefficients` must be those of 2SLS, and
+    the r_ij are weighted by their covariance.
+    """
+    root, count, owners = root_matrix(layout, sample), layout.instruments, layout.owners
+    residuals = root @ _residuals(layout, root, coefficients)
+    residuals = residuals.T.scale_rows(residuals.T.row_squares().map(lambda x: x**-0.5)).T
+    first, second = (side.tolist() for side in np.triu_indices(len(layout.sizes), 1))
+    correlations = (residuals[:, first] * residuals[:, second]).T.row_sums()
+    value = correlations.squared_norm()
+    if instrumented and max(layout.columns) >= count:
+        fits = regressions(layout, root, projected=True)
+        unexplained = root.hstack([root @ fit.weights for fit in fits])[count:, :]
+        slopes, own = unexplained.T @ residuals[count:, :], root.units(len(fits), owners).T
+        loadings = (own[:, first] * slopes[:, second] + own[:, second] * slopes[:, first]).T
+        # r'(I + LL')^-1 r is the least value of |r - Lx|^2 + |x|^2.
+        below = [root.identity(len(owners)), root.zeros(len(owners), 1)]
+        value = root.block([[loadings, correlations], below]).r_factor().entry(-1, -1) ** 2
+    return Statistic(root.scalar(sample.nobs) * value, len(first))
 
 
 def heteroskedasticity(

@@ -1,5 +1,6 @@
 """The test statistics of a user's data, as rows of a table."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -79,7 +80,12 @@ def instrument_tests(
 
 
 def error_tests(
-    system: System, design: Design, coefficients: np.ndarray, *, system_wide: bool = False
+    system: System,
+    design: Design,
+    coefficients: np.ndarray,
+    *,
+    instrumented: bool = True,
+    system_wide: bool = False,
 ) -> list[Row]:
     layout, count, rows = system.layout, len(system.equations), []
     for index, equation in enumerate(system.equations):
@@ -87,14 +93,11 @@ def error_tests(
             found = on_data(statistics.heteroskedasticity, layout, design, index, coefficients)
             rows.append((equation.name, "heteroskedasticity", "", found))
     if count > 1:
-        rows.append(
-            (
-                "",
-                "breusch-pagan",
-                "",
-                on_data(statistics.breusch_pagan, layout, design, coefficients),
-            )
-        )
+        own = coefficients
+        if instrumented := instrumented and max(layout.columns) >= layout.instruments:
+            own = on_data(two_sls, replace(layout, restrictions=()), design).coefficients
+        found = on_data(statistics.breusch_pagan, layout, design, own, instrumented=instrumented)
+        rows.append(("", "breusch-pagan", "", found))
     surplus = count * layout.instruments - layout.free_directions.shape[1]
     if system_wide and surplus > 0:
         # e'(S^-1 kron P)e, with S from the same residuals.

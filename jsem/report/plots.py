@@ -84,7 +84,7 @@ def bars(frame: pd.DataFrame, heading: str) -> "Figure":
     for axes, (_, group) in zip(panels, groups, strict=True):
         finite = group["value"].astype(float).where(group["value"] < math.inf)
         axes.barh(range(len(group)), finite)
-        for position in finite.isna().to_numpy().nonzero()[0]:
+        for position in finite.isna().to_numpy().nonzero()[0].tolist():
             axes.text(
                 0.02, position, "not finite", va="center", transform=axes.get_yaxis_transform()
             )

@@ -29,13 +29,14 @@ _BISECTIONS = 36
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Setting:
-    """The last three are for the reduced-rank sampler."""
+    """`collapse` is for the Gibbs sampler, and the three before it for the reduced-rank one."""
 
     layout: Layout
     storage: type[Matrix]
     prior: PriorName = "diffuse"
     general: bool = False
     draws: int = 0
+    collapse: bool = False
 
 
 def gibbs_replicate(
@@ -55,7 +56,9 @@ def gibbs_replicate(
     # Lists of scalars, unlike stacked arrays, stay contiguous over the batch.
     def sweep(index: Array, carry: Any) -> Any:
         state, totals, below = carry
-        state, draw = gibbs.step(fold_in(chain_key, index), state, posterior)
+        state, draw = gibbs.step(
+            fold_in(chain_key, index), state, posterior, collapse=setting.collapse
+        )
         totals = [total + draw.conditional_mean[i] for i, total in enumerate(totals)]
         below = [count + (draw.coefficients[i] < targets[i]) for i, count in enumerate(below)]
         return state, totals, below
@@ -90,7 +93,7 @@ def reduced_rank_replicate(
         return reduced_rank.adapt(own, draws).proposal, draws
 
     rounds = 4 if posterior.surface.single is None else 2
-    _, batches = lax.scan(round_of_draws, posterior.proposal, np.arange(rounds))
+    _, batches = lax.scan(round_of_draws, posterior.proposal, jnp.arange(rounds))
     values, weights = batches.coefficients[-1].T, normalised(batches.log_weight[-1])[None]
 
     def share_below(points: Array) -> Array:

@@ -25,7 +25,7 @@ class Bootstrap:
 
 
 class Listing(NamedTuple):
-    """Every arrangement, (N, T); the distinct events, (J, M K); and each inequality's, (N + 2, N + 2, T)."""
+    """All arrangements, (N, T); distinct events, (J, M K); each inequality's, (N + 2, N + 2, T)."""
 
     order: Any
     cells: Any
@@ -61,7 +61,7 @@ def replicate(
     screen: Allowance,
     floor: Array,
 ) -> dict[str, Array]:
-    """For each of the `KINDS`: whether it holds the true set and thresholds, and whether it is empty."""
+    """For each of the `KINDS`: whether it holds the true set and thresholds, or is empty."""
     order, sizes, dtype = listing.order, screen.sizes, truth.probabilities.dtype
     shares = draw_counts(key, truth.probabilities, sizes) / sizes[:, None, None]
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jsem import fitting
+from jsem.bayes.collapsed import can_collapse
 from jsem.bayes.methods import Gibbs, ReducedRank
 from jsem.bayes.priors import describe_prior
 from jsem.blocks import methods as block_methods
@@ -26,6 +27,7 @@ from jsem.linear.methods import Classical, Convention
 from jsem.linear.sample import Cov
 from jsem.system.identification import require_identified
 from jsem.system.system import System
+from jsem_kernels.linalg import UNROLL_LIMIT
 
 LEVEL = 0.95
 _ESTIMATOR_KEYS = (
@@ -37,6 +39,7 @@ _ESTIMATOR_KEYS = (
         "prior_variance",
         "general_volume",
         "shared_covariance",
+        "collapse",
         "warmup",
         "draws",
     ),
@@ -56,6 +59,7 @@ class Estimator:
     method: Classical | BlockMethod | Gibbs | ReducedRank
     cluster_size: int | None = None
     shared_covariance: bool = False
+    collapse: bool = False
 
     @property
     def needs_rows(self) -> bool:
@@ -63,7 +67,7 @@ class Estimator:
 
     def statement(self) -> dict[str, Any]:
         extras = {"cluster_size": self.cluster_size, "shared_covariance": self.shared_covariance}
-        return {"label": self.label, **self.method.statement(), **extras}
+        return {"label": self.label, **self.method.statement(), **extras, "collapse": self.collapse}
 
     def describe(self) -> str:
         method = self.method
@@ -79,8 +83,8 @@ class Estimator:
         if self.shared_covariance:
             prior = f"{prior.partition(';')[0]}; the reduced form's error covariance known"
         return (
-            f"posterior mean and equal-tailed interval from {method.draws:,} draws after "
-            f"{method.warmup:,}; {prior}"
+            f"posterior mean and equal-tailed interval from {method.draws:,} "
+            f"{'collapsed ' * self.collapse}draws after {method.warmup:,}; {prior}"
         )
 
 
@@ -98,7 +102,12 @@ def parse_estimator(system: System, entry: str | Mapping[str, Any]) -> Estimator
     # Noise from one chain averages out over replicates, so chains are shorter than in a single fit.
     if name == "gibbs":
         shared = require_flag("shared_covariance", options.pop("shared_covariance", False))
-        return Estimator(label, Gibbs.of(system, options, warmup=200, draws=2000), None, shared)
+        small = can_collapse(system.layout) and sum(system.layout.sizes) <= UNROLL_LIMIT
+        collapse = require_flag("collapse", options.pop("collapse", small))
+        if collapse and not can_collapse(system.layout):
+            raise InputError("collapse needs a triangular system with one endogenous regressor")
+        method = Gibbs.of(system, options, *((40, 400) if collapse else (200, 2000)))
+        return Estimator(label, method, None, shared, collapse)
     if name == "reduced-rank":
         return Estimator(label, ReducedRank.of(system, options, draws=512))
     return Estimator(label, Classical.of(system, name, options), size)

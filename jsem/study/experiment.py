@@ -107,7 +107,9 @@ class Experiment:
         return target == "reduced-form"
 
     def cells(self, seed: int) -> list[Cell]:
-        with_rows = any(entry.needs_rows for entry in (*self.estimators, *self.tests))
+        with_rows = any(e.needs_rows for e in self.estimators) or any(
+            t.needs_rows for t in self.tests
+        )
         return [self.cell(s, n, seed, with_rows) for s in self.scenarios for n in self.sizes]
 
     def cell(self, scenario: Scenario, nobs: int, seed: int, with_rows: bool) -> Cell:
@@ -130,7 +132,7 @@ class Experiment:
         """
 
         def described(cell: Cell) -> dict[str, Any]:
-            roots = [np.float32(root.T @ root) + 0.0 for root in cell.process.population[:2]]
+            roots = [np.asarray(root.T @ root, np.float32) for root in cell.process.population[:2]]
             return {
                 "scenario": cell.scenario.name,
                 "n": cell.nobs,
@@ -171,7 +173,11 @@ class Experiment:
                 known = cell.process.population.error_root if estimator.shared_covariance else None
                 prior = in_precision(method.prior._replace(known_root=known), dtype)
                 lengths = np.int32(method.warmup), np.int32(method.draws)
-                setting = Setting(layout, self._storage(replicates * method.draws // 4))
+                setting = Setting(
+                    layout,
+                    self._storage(replicates * method.draws // 4),
+                    collapse=estimator.collapse,
+                )
                 rest = (without_rows, setting, truth, prior, *lengths)
                 planned.append(Task(name, [estimator], bayesian_replicate.gibbs_replicate, rest))
             elif isinstance(method, ReducedRank):

@@ -78,7 +78,7 @@ class Study:
 
     @classmethod
     def joined(cls, studies: Sequence["Study"]) -> "Study":
-        """Studies of different models as one, with the first one's seed, replicates and baseline."""
+        """Studies of different models as one, with the first's seed, replicates and baseline."""
         joint = copy.copy(require_list("studies", studies)[0])
         joint._adopt([part for study in studies for part in study._parts])
         return joint

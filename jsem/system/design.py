@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ class Design:
 
 def r_factor(matrix: np.ndarray) -> np.ndarray:
     """Square, and built a block at a time, which is faster and needs no copy of a tall matrix."""
-    root = np.zeros((matrix.shape[1],) * 2)
+    root: Any = np.zeros((matrix.shape[1],) * 2)
     for start in range(0, len(matrix), _BLOCK_ROWS):
         root = np.linalg.qr(np.vstack([root, matrix[start : start + _BLOCK_ROWS]]), mode="r")
     return np.where(np.diag(root)[:, None] < 0, -root, root)

@@ -108,7 +108,8 @@ def parse_equation(name: str, formula: str, variables: Variables) -> Equation:
 
 def _with_placeholders(formula: str, variables: Variables) -> tuple[str, dict[str, str]]:
     """The formula with a plain name for each variable, so that formulaic sees nothing to run."""
-    words, placeholders = [], {}
+    words: list[str] = []
+    placeholders: dict[str, str] = {}
     for token in tokenize(formula):
         if token.kind == Token.Kind.NAME:
             if token.token == INTERCEPT:

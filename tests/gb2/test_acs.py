@@ -11,7 +11,7 @@ from tests.support import assert_within
 
 
 @pytest.fixture(scope="module")
-def fit(data):
+def fit(data, optimised):
     return jsem.gb2.fit(pd.read_csv(data / "income/acs_states.csv"), scale=50_000)
 
 

@@ -10,6 +10,8 @@ from jsem.gb2 import smc
 from jsem.io.examples import EXAMPLES
 from tests.support import assert_within
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 DESIGN = tomllib.loads((EXAMPLES / "gb2/calibration.toml").read_text())
 MODEL = {key: DESIGN.pop(key) for key in ("regressors", "priors")}
 

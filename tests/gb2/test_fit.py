@@ -11,7 +11,9 @@ from scipy import special
 
 import jsem
 from tests.gb2.panels import CUTS, bracket_frame, cell_rows
-from tests.support import assert_mean, assert_within, bracket_probabilities
+from tests.support import assert_mean, assert_within, bracket_probabilities, interrupted_until_done
+
+pytestmark = pytest.mark.usefixtures("optimised")
 
 SPANS = {"NA": range(2000, 2012), "01": range(2004, 2012), "$a$": range(2000, 2007)}
 MISSING = {("NA", 2005), ("NA", 2006), ("$a$", 2002)}
@@ -119,6 +121,14 @@ def test_command_line_gives_the_same_fit_and_saves_it(fit, panel, command, tmp_p
         draws = arviz.from_netcdf("out/draws.nc")
     assert_allclose(arviz.rhat(draws)["parameter"], fit.parameters["rhat"], rtol=1e-6)
     assert_allclose(draws["cells"]["b"].values.reshape(1000, -1), fit.cells.draws.b)
+
+
+def test_twenty_interruptions_resume_to_the_same_draws(fit, panel, tmp_path, monkeypatch):
+    resumed = interrupted_until_done(
+        monkeypatch, lambda: fit_quietly(panel[0], out=tmp_path), 20, 1
+    )
+    assert_allclose(resumed.draws, fit.draws, rtol=0)
+    pd.testing.assert_frame_equal(resumed.to_frame(), fit.to_frame())
 
 
 def test_float32_agrees_with_float64(fit, panel):

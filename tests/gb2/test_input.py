@@ -65,7 +65,7 @@ def test_bad_options(command, tmp_path, arguments, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"regressors": {"b": "log(x)"}}, "is not allowed"),
+        ({"regressors": {"b": "log(x)"}}, "takes no transforms"),
         ({"regressors": {"b": "phi"}}, "name of a parameter"),
         ({"regressors": {"q": "x"}, "distribution": "dagum"}, "unknown key in regressors: 'q'"),
         ({"priors": {"sigma": {}}}, "Did you mean 'sigma2'"),

@@ -6,6 +6,7 @@ import jsem
 from tests.support import assert_within
 
 
+@pytest.mark.usefixtures("optimised")
 def test_large_samples_converge_and_cover(command, tmp_path):
     document = command.json("gb2", "study", "large-samples", "--replicates", 8, "--out", tmp_path)
     rows, cells, diagnostics = (
@@ -16,6 +17,9 @@ def test_large_samples_converge_and_cover(command, tmp_path):
     # Eight panels of 120 cells, which are close to independent at this sample size.
     assert_within(cells["coverage"], 0.9, np.sqrt(0.09 / 960))
     assert_within(rows["coverage"].mean(), 0.9, np.sqrt(0.09 / 96))
+    table = jsem.read_panel_study("large-samples").data(3)
+    assert (table.groupby(["unit", "time"])["count"].sum() == 100_000).all()
+    assert len(jsem.gb2.design(table, scale=1).cells) == 120
     assert "8 panels of 10 unit(s)" in (tmp_path / "summary.txt").read_text()
 
 

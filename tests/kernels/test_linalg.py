@@ -63,3 +63,21 @@ def test_smallest_eigenvalue_whatever_the_gap(storage):
     assert_allclose(
         smallest(rotation * values[:, None] @ rotation.T), values[:, 0], rtol=0, atol=1e-14
     )
+
+
+@pytest.mark.parametrize("storage", [Unrolled, Dense])
+@pytest.mark.parametrize("size", [2, 4])
+def test_eigenvectors_and_inverses_match_numpy(storage, size):
+    square = np.random.default_rng(size).normal(size=(6, size, size))
+    square[0], square[1] = np.eye(size), np.diag(np.arange(size, 0.0, -1))
+
+    def compute(array):
+        matrix = storage.from_array(array)
+        inverse, log_determinant = matrix.invert()
+        return [part.to_array() for part in (*matrix.gram().eigen(), inverse)], log_determinant
+
+    (values, vectors, inverse), log_determinant = jax.jit(jax.vmap(compute))(square)
+    assert_allclose(values[..., 0], np.linalg.eigvalsh(square.mT @ square), atol=1e-13)
+    assert_allclose(vectors * values.mT @ vectors.mT, square.mT @ square, atol=1e-13)
+    assert_allclose(inverse, np.linalg.inv(square), atol=1e-11)
+    assert_allclose(log_determinant, np.linalg.slogdet(square)[1], atol=1e-12)

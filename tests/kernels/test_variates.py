@@ -8,7 +8,7 @@ from scipy import stats
 from jsem_kernels import elementary, resampling, variates
 from jsem_kernels.linalg import Dense, Unrolled
 from jsem_kernels.threefry import fold_in
-from tests.support import assert_distribution, assert_mean
+from tests.support import DEFAULT_COMPILER, assert_distribution, assert_mean
 
 pytestmark = pytest.mark.usefixtures("x64")
 both_precisions = pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -22,11 +22,22 @@ def test_logarithms_are_accurate_over_their_whole_range():
     x = np.exp(np.random.default_rng(0).uniform(-700, 700, 10_000))
     near_zero = np.exp(np.linspace(-60, -1e-9, 5000))
     for values in (x, 1 + near_zero, 1 - near_zero):
-        assert_allclose(jax.jit(elementary.log)(values), np.log(values), rtol=1e-15)
+        assert_allclose(
+            jax.jit(elementary.log, compiler_options=DEFAULT_COMPILER)(values),
+            np.log(values),
+            rtol=1e-15,
+        )
     for values in (x, near_zero, -near_zero):
-        assert_allclose(jax.jit(elementary.log1p)(values), np.log1p(values), rtol=1e-15)
+        assert_allclose(
+            jax.jit(elementary.log1p, compiler_options=DEFAULT_COMPILER)(values),
+            np.log1p(values),
+            rtol=1e-15,
+        )
     edges = np.array([0, -1, np.inf, np.nan])
-    assert_array_equal(jax.jit(elementary.log)(edges), [-np.inf, np.nan, np.inf, np.nan])
+    assert_array_equal(
+        jax.jit(elementary.log, compiler_options=DEFAULT_COMPILER)(edges),
+        [-np.inf, np.nan, np.inf, np.nan],
+    )
 
 
 def test_fold_in_gives_the_bits_of_jax():
@@ -85,7 +96,9 @@ def test_a_broadcast_draw_compiles():
             + variates.uniform(fold_in(key, 1), (3, 4, 1), path.dtype)[:1]
         )
 
-    result = jax.jit(shifted)(jax.random.key(0), jnp.zeros((14, 4, 52)))
+    result = jax.jit(shifted, compiler_options=DEFAULT_COMPILER)(
+        jax.random.key(0), jnp.zeros((14, 4, 52))
+    )
     assert len(np.unique(result)) == 4
 
 

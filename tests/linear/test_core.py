@@ -1,6 +1,9 @@
-"""The contract that every classical estimator keeps."""
+"""The contract that every classical and reduced-form estimator keeps.
 
-from functools import partial
+Each case is one program with all estimators in it, since they share most of their algebra.
+"""
+
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -9,51 +12,64 @@ from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jsem
-from jsem import linear
-from tests.support import MARKET, market_data
+from jsem import blocks, linear
+from jsem.blocks.methods import METHODS
+from jsem_kernels.linalg import Eager
+from tests.support import ESTIMATORS, market_data, rows_of
 
 pytestmark = pytest.mark.usefixtures("x64")
-every_estimator = pytest.mark.parametrize(
-    "estimator", [linear.ols, linear.two_sls, linear.liml, linear.three_sls]
+
+# The first equation has no exogenous regressor, and the second no endogenous one.
+SYSTEM = jsem.System({"a": "q ~ 0 + p", "b": "p ~ 0 + wage + fuel"}, blocks=[["a"], ["b"]])
+EVERY = {name: partial(function, SYSTEM.layout) for name, function in ESTIMATORS.items()} | {
+    name: partial(function, blocks.layout_of(SYSTEM)) for name, function in METHODS.items()
+}
+CLUSTERS = np.arange(60) // 3
+BATCH = np.stack(
+    [rows_of(SYSTEM, {k: v - v.mean() for k, v in market_data(seed).items()}) for seed in range(4)]
 )
+BATCH[2, :, 1] = 2 * BATCH[2, :, 0]
+CASES = [
+    ("float64", True, "unadjusted"),
+    ("float32", True, "robust"),
+    ("float64", False, "cluster"),
+]
 
 
-def rows(system, seed):
-    columns = {"Intercept": np.ones(60), **market_data(seed)}
-    return np.column_stack([columns[name] for name in system.variables])
+@cache
+def batched(dtype, unroll, cov):
+    def fit(rows):
+        sample = linear.reduce(rows, clusters=CLUSTERS)
+        return {
+            name: estimator(sample, cov=cov, unroll=unroll) for name, estimator in EVERY.items()
+        }
+
+    return jax.device_get(jax.jit(jax.vmap(fit))(BATCH.astype(dtype)))
 
 
-def fit_batch(estimator, system, batch, **options):
-    return jax.jit(jax.vmap(lambda w: estimator(system.layout, linear.reduce(w), **options)))(batch)
+@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize(("dtype", "unroll", "cov"), CASES)
+def test_a_batch_equals_single_fits_and_a_singular_replicate_stays_alone(name, dtype, unroll, cov):
+    found = batched(dtype, unroll, cov)[name]
+    assert found.status.tolist() == [0, 0, jsem.Status.SINGULAR, 0]
+    numbers = {k: v for k, v in found._asdict().items() if k != "status" and v is not None}
+    for index in (0, 1, 3):
+        rows = BATCH[index]
+        single = EVERY[name](linear.Sample(Eager(rows).r_factor(), 60.0, rows, CLUSTERS), cov=cov)
+        for key, values in numbers.items():
+            assert values.dtype == dtype
+            assert np.isnan(values[2]).all()
+            limit = 1e-9 if dtype == "float64" else 2e-3
+            assert_allclose(
+                values[index], getattr(single, key), limit, limit / 100, equal_nan=False
+            )
 
 
-@every_estimator
-def test_unrolled_equals_dense_and_a_singular_replicate_stays_alone(estimator):
-    batch = np.stack([rows(MARKET, seed) for seed in range(4)])
-    batch[2, :, MARKET.variables.index("income")] = 3
-    unrolled, dense = (
-        fit_batch(estimator, MARKET, batch, unroll=unroll) for unroll in (True, False)
-    )
-    assert unrolled.status.tolist() == dense.status.tolist() == [0, 0, jsem.Status.SINGULAR, 0]
-    for ours, general in zip(unrolled[:-1], dense[:-1], strict=True):
-        assert np.isnan(ours[2]).all()
-        assert np.isfinite(np.delete(ours, 2, axis=0)).all()
-        assert_allclose(ours, general, rtol=1e-10, atol=1e-14)
+def test_gradients_in_the_data():
+    smooth = [name for name in EVERY if name not in ("isur", "i3sls", "fiml")]
 
+    def estimate(rows):
+        sample = linear.reduce(rows)
+        return sum(x.sum() for name in smooth for x in EVERY[name](sample, unroll=False)[:2])
 
-@every_estimator
-def test_float32_with_empty_blocks(estimator):
-    """The first equation has no exogenous regressor, and the second no endogenous one."""
-    system = jsem.System({"a": "q ~ 0 + p", "b": "p ~ 0 + wage + fuel"})
-    batch = np.stack([rows(system, seed) for seed in range(3)])
-    single = fit_batch(estimator, system, batch.astype(np.float32))
-    assert {part.dtype for part in single[:-1]} == {np.dtype(np.float32)}
-    double = fit_batch(estimator, system, batch, unroll=False)
-    assert_allclose(single.coefficients, double.coefficients, rtol=2e-3, equal_nan=False)
-    assert_allclose(single.std_errors, double.std_errors, rtol=2e-3, equal_nan=False)
-
-
-@every_estimator
-def test_gradients_in_the_data(estimator):
-    estimate = partial(estimator, MARKET.layout, unroll=False)
-    check_grads(jax.jit(lambda w: estimate(linear.reduce(w))[:2]), (rows(MARKET, 0),), 1, ["rev"])
+    check_grads(jax.jit(estimate), (BATCH[0],), 1, ["rev"], atol=1e-4, rtol=1e-4, eps=1e-6)

@@ -64,9 +64,10 @@ def test_roles_are_checked_by_name(options, message):
             "liml",
             r"equation 'a' is not identified \(rank condition\)",
         ),
-        ({"d": "q ~ p + income", "s": "p ~ q + wage"}, [], "gibbs", "triangular.*loop"),
-        ({"d": "q ~ p + income", "s": "q ~ p + wage"}, ["p"], "gibbs", "triangular.*'q'"),
-        ({"d": "q ~ Income"}, [], "ols", "equation 'd' needs a column 'Income'.*mean 'income'"),
+        ({"d": "q ~ p + income", "s": "p ~ q"}, [], "gibbs", "'d' is not identified"),
+        ({"d": "q ~ incme"}, [], "ols", "equation 'd' needs a column 'incme'.*mean 'income'"),
+        ({"d": "q ~ p + P"}, [], "ols", "'P' and 'p' are different variables"),
+        ({"d": "q ~ log(wage)"}, [], "ols", r"'log\(wage\)' is undefined or too large on row \d"),
         ({"d": "q ~ p"}, [], "osl", "unknown method 'osl'. Did you mean 'ols'"),
     ],
 )
@@ -110,9 +111,85 @@ def test_singular_residual_covariance_names_the_equations():
         jsem.fit(System({"a": "q ~ wage", "b": "rest ~ wage"}), frame, "3sls")
 
 
-def test_an_option_of_another_method_is_refused():
-    with pytest.raises(InputError, match="'draws' does not apply to the method 'ols'"):
-        jsem.fit(MARKET, market_data(), "ols", draws=100)
+@pytest.mark.parametrize(
+    ("method", "options", "message"),
+    [
+        ("ols", {"draws": 100}, "'draws' does not apply to the method 'ols'"),
+        ("gibbs", {"cov": "robust"}, "'cov' does not apply"),
+        ("ols", {"cov": "cluster"}, "needs the column that holds the clusters"),
+        ("ols", {"cov": "robust", "cluster": "wage"}, "needs cov 'cluster'"),
+        ("ridge", {"k": -1}, "cannot be negative"),
+        ("kclass", {"k": 50}, "Choose a k nearer 1"),
+        ("fiml", {"max_iterations": 1}, "fiml did not converge"),
+        ("i3sls", {"max_iterations": 1}, "i3sls did not converge"),
+        ("gibbs", {"draws": 10**8}, "would keep more than"),
+    ],
+)
+def test_bad_options(method, options, message):
+    with pytest.raises(InputError, match=message):
+        jsem.fit(MARKET, market_data(), method, **options)
+
+
+@pytest.mark.parametrize(
+    ("restrictions", "method", "message"),
+    [
+        (["p = 0"], "2sls", "'p' names several coefficients"),
+        (["demand[incme] = 0"], "2sls", r"Did you mean 'demand\[income\]'"),
+        (["wage = 1", "2 * wage = 3"], "2sls", "repeats or contradicts"),
+        (["wage - wage = 0"], "2sls", "restricts no coefficient"),
+        (["demand.p + supply.p = 0"], "liml", "no restriction may join two"),
+        (["wage = 1"], "ridge", "takes no restrictions"),
+        (["wage = 1"], "gibbs", "takes no restrictions"),
+    ],
+)
+def test_bad_restrictions(restrictions, method, message):
+    equations = {"demand": "q ~ p + income", "supply": "q ~ p + wage + fuel"}
+    with pytest.raises(InputError, match=message):
+        jsem.fit(
+            System(equations, endogenous=["p"], restrictions=restrictions), market_data(), method
+        )
+
+
+def test_transforms_equal_columns_made_by_hand():
+    frame = pd.DataFrame(market_data()).assign(wage=lambda f: f.wage + 9)
+    frame.loc[20, "fuel"] = np.nan
+    system = System({"e": "log(q) ~ lag(log(q), 2) + diff(fuel) + I(-wage**2 / 2) + p:sqrt(wage)"})
+    by_hand = pd.DataFrame(
+        {"y": np.log(frame.q), "a": np.log(frame.q).shift(2), "b": frame.fuel.diff()}
+        | {"c": -(frame.wage**2) / 2, "d": frame.p * frame.wage**0.5}
+    )
+    ours, plain = (
+        jsem.fit(system, frame, "ols"),
+        jsem.fit(System({"e": "y ~ a + b + c + d"}), by_hand, "ols"),
+    )
+    assert ours.nobs == 56
+    assert ours.to_frame()["term"].tolist()[1:] == [
+        "lag(log(q), 2)",
+        "diff(fuel)",
+        "I(-wage**2/2)",
+        "p:sqrt(wage)",
+    ]
+    assert_allclose(ours.to_frame()["estimate"], plain.to_frame()["estimate"], rtol=1e-10)
+
+
+def test_transforms_of_an_endogenous_variable_are_endogenous_but_its_lags_are_not():
+    system = System(
+        {"e": "log(q) ~ log(p) + p:x + lag(p) + lag(q) + x"},
+        endogenous=["p"],
+        instruments=["z", "lag(z)"],
+    )
+    assert system.endogenous == ("log(q)", "log(p)", "p:x")
+    assert system.instruments == ("Intercept", "lag(p)", "lag(q)", "x", "z", "lag(z)")
+    with pytest.raises(InputError, match="cannot also be an instrument"):
+        System({"e": "q ~ p"}, endogenous=["p"], instruments=["log(p)"])
+
+
+def test_clusters_follow_their_rows_when_some_are_dropped():
+    frame = pd.DataFrame(market_data()).assign(firm=[f"f{i // 4}" for i in range(60)])
+    holed = frame.assign(p=frame.p.mask(frame.index == 3), firm=frame.firm.mask(frame.index == 9))
+    ours, kept = (jsem.fit(MARKET, f, "2sls", cluster="firm") for f in (holed, frame.drop([3, 9])))
+    assert_allclose(ours.covariance, kept.covariance)
+    assert "58 rows used in 15 clusters, 2 dropped" in ours.summary()
 
 
 def test_one_mask_drops_rows_across_blocks_and_reports_them():
@@ -141,3 +218,6 @@ def test_precision_holds_for_one_call_only():
     assert single.covariance.to_numpy().dtype == np.float32
     assert_allclose(single.to_frame()["estimate"], double.to_frame()["estimate"], rtol=1e-4)
     assert not jax.config.jax_enable_x64
+    shifted = market_data() | {"wage": market_data()["wage"] + 30_000}
+    with pytest.warns(jsem.PrecisionWarning, match="Use float64"):
+        jsem.fit(MARKET, shifted, "ols", precision="float32")

@@ -1,5 +1,7 @@
 """The bundled study, against figures recomputed in NumPy on the regressors of Okewole (2014)."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,8 +19,14 @@ TWO_STAGE_MSE = {40: [0.0068, 0.0631], 60: [0.0051, 0.0430]}
 
 
 @pytest.fixture(scope="module")
-def result():
-    return jsem.read_study("okewole-run1").run()
+def study():
+    shared = {"method": "gibbs", "prior_variance": 10, "shared_covariance": True, "label": "shared"}
+    return jsem.read_study("okewole-run1", add=[shared])
+
+
+@pytest.fixture(scope="module")
+def result(study, optimised):
+    return study.run()
 
 
 def rows(result, size, estimator):
@@ -40,12 +48,54 @@ def test_three_stage_equals_two_stage_in_the_first_equation_only(result):
     assert_within(row["mse"], 0.318, row["mse_mcse"])
 
 
-def test_posterior_means(result):
-    found = rows(result, 20, "bayes-10")
-    rounding = 0.005 / np.sqrt(3)
-    assert_within(
-        found["mse"], [0.05, 0.12, 0.30, 0.48, 0.44], np.hypot(found["mse_mcse"], rounding)
-    )
+def test_posterior_means_are_those_of_long_plain_chains(study, result):
+    """Of the replicates with the most extreme estimates too, whose posteriors have long tails."""
+    ours = result.estimates("run-1", 20, "bayes-10")
+    for index in (0, ours.iloc[:, 0].argmin(), ours.iloc[:, 0].argmax()):
+        fit = jsem.fit(
+            OKEWOLE,
+            study.data("run-1", 20, int(index)),
+            "gibbs",
+            prior_variance=10,
+            chains=32,
+            draws=4000,
+        )
+        means, spread = fit.draws.mean(axis=1), fit.to_frame()["std_error"]
+        # The collapsed chain is at least as good as its 400 draws would be if independent.
+        error = np.hypot(means.std(axis=0, ddof=1) / np.sqrt(32), spread / np.sqrt(400))
+        assert_within(ours.iloc[index].to_numpy(), means.mean(axis=0), error)
+    assert rows(result, 20, "bayes-10")["chain_noise"].max() < 0.01
+
+
+def test_a_shared_covariance_gives_her_mean_squared_errors(result):
+    assert_allclose(rows(result, 20, "shared")["mse"][2:], [0.3052, 0.4529, 0.4335], rtol=0.1)
+
+
+def test_the_whole_thesis_has_her_cells_and_regressors():
+    thesis = jsem.read_study("okewole", add=["reduced-rank"], shared_covariance=True)
+    assert sum(map(len, thesis._cells)) == 32
+    assert thesis.replicates == 5000
+    # Her tables 5.1, 5.3 and 5.5: the MSE of beta is 4 / x'x, up to her Monte Carlo error of 2%.
+    printed = {
+        "just-1": [0.243, 0.126, 0.078],
+        "just-2": [0.120, 0.063, 0.039],
+        "just-3": [0.0267, 0.0140, 0.0087],
+    }
+    for name, expected in printed.items():
+        exact = np.array(
+            [4 / thesis.population(name, n).fixed_root[0, 0] ** 2 for n in (20, 40, 60)]
+        )
+        assert_within(expected, exact, exact * np.sqrt(2 / 5000))
+
+
+def test_winners_and_wide_tables(result):
+    best = result.winners.query("n == 40").set_index(["equation", "term"])
+    assert best.loc[("first", "y2"), "least_sample_mse"] == "2sls = 3sls"
+    assert best.loc[("first", "y2"), "winner"] in ("bayes-10", "shared")
+    wide = dataclasses.replace(result, _wide=True).summary()
+    line = next(line for line in wide.partition("run-1: MSE")[2].splitlines() if "y2" in line)
+    expected = result.to_frame().query("n == 20 and term == 'y2'")["mse"]
+    assert_allclose([float(cell.rstrip("*")) for cell in line.split()[4:10]], expected, rtol=1e-3)
 
 
 def test_posterior_intervals_cover_in_the_larger_sample(result):
@@ -68,8 +118,9 @@ def test_moments_that_do_not_exist_are_marked(result):
         "liml": False,
         "3sls": True,
         "bayes-10": True,
+        "shared": True,
     }
-    assert marks["mse_exists"].tolist() == [True, False, False, False, True]
+    assert marks["mse_exists"].tolist() == [True, False, False, False, True, True]
     assert "*(" in next(line for line in result.summary().splitlines() if "liml" in line)
 
 

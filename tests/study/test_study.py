@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jsem
-from jsem.study.measures import measure, relative_efficiency
+from jsem.study.measures import measure, rate, relative_efficiency
 from tests.support import assert_mean, assert_within
 
 X = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["x", "z"])
@@ -46,9 +46,9 @@ def test_monte_carlo_errors_match_the_spread_over_repeated_studies():
     generator = np.random.default_rng(0)
     estimates = generator.gamma(8, size=(1000, 4000))
     baseline = estimates + generator.normal(size=estimates.shape)
-    truth = np.full(1000, 7.0)
-    found = measure(estimates, estimates < 11, truth) | relative_efficiency(
-        estimates, baseline, truth
+    found = pd.DataFrame(
+        measure(own, 7) | rate("coverage", own < 11) | relative_efficiency(own, other, 7)
+        for own, other in zip(estimates, baseline, strict=True)
     )
     for name in [name for name in found if not name.endswith("_mcse")]:
         assert_mean((found[name] - found[name].mean()) ** 2, np.mean(found[f"{name}_mcse"] ** 2))
@@ -73,6 +73,21 @@ def test_regressors_drawn_once_are_the_start_of_the_larger_sample():
     small, large = (study.population("base", n).fixed_root for n in (10_000, 10_001))
     assert np.linalg.matrix_rank(large.T @ large - small.T @ small, tol=1e-6) == 1
     assert_within((small.T @ small)[1] / 10_000, [5, 34], np.array([0.03, 0.33]))
+
+
+def test_a_lagged_outcome_and_results_too_large_for_memory_are_refused():
+    with pytest.raises(jsem.InputError, match="studies simulate static systems"):
+        jsem.Study(
+            jsem.System({"e": "y ~ lag(y)"}),
+            coefficients={},
+            scenarios=[],
+            sample_sizes=[],
+            estimators=[],
+        )
+    with pytest.raises(jsem.InputError, match="keeps them on disk"):
+        regression_study(estimators=[{"method": "ols", "label": str(i)} for i in range(500)]).run(
+            replicates=2 * 10**9
+        )
 
 
 def test_a_system_too_large_to_unroll_is_consistent_on_two_devices():
@@ -106,7 +121,8 @@ def test_failed_replicates_are_counted_and_keep_their_place():
         sample_sizes=[30],
         estimators=["2sls"],
     )
-    result = study.run(precision="float32")
+    with pytest.warns(jsem.PrecisionWarning):
+        result = study.run(precision="float32")
     status, estimates = result.status("base", 30, "2sls"), result.estimates("base", 30, "2sls")
     failed = (status == "singular").sum()
     assert len(estimates) == 1000
@@ -152,6 +168,12 @@ def test_failed_replicates_are_counted_and_keep_their_place():
         ({"estimators": ["ols", "ols"]}, "label 'ols' is used 2 times"),
         ({"estimators": [{"method": "gibbs", "prior_variance": -1}]}, "must be positive"),
         ({"estimators": [{"method": "gibbs", "prior_varaince": 1}]}, "mean 'prior_variance'"),
+        ({"scenarios": [scenario(distribution="t")]}, "'df' and the distribution 't' go together"),
+        ({"scenarios": [scenario(distribution="t", df=2)]}, "df above 2"),
+        ({"scenarios": [scenario(heteroskedastic={"xx": 1})]}, "Did you mean 'x'"),
+        ({"tests": ["sargan"]}, "applies to no equation"),
+        ({"estimators": [{"method": "ols", "cov": "cluster"}]}, "'cluster_size' go together"),
+        ({"estimators": ["direct", "gibbs"]}, "'gibbs' cannot estimate the reduced-form"),
         ({"baseline": "liml"}, "unknown baseline"),
         ({"replicates": 1.5}, "whole number"),
     ],

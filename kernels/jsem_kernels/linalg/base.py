@@ -211,8 +211,8 @@ class Matrix(ABC):
         long = jnp.where(spread == 0, 1, jnp.abs(gap) + spread)
         x, y = (v / jnp.hypot(long, b) for v in (long, b))
         x, y = jnp.where(gap < 0, y, x), jnp.where(gap < 0, x, y)
-        values = self.column([(a + c) / 2 - spread, (a + c) / 2 + spread])
-        return values, self.from_scalars([[-y, x], [x, y]], self.dtype)
+        rising = self.column([(a + c) / 2 - spread, (a + c) / 2 + spread])
+        return rising, self.from_scalars([[-y, x], [x, y]], self.dtype)
 
     def smallest_eigenvalue(self) -> Array:
         """The smallest eigenvalue of this positive semi-definite matrix."""

@@ -38,7 +38,7 @@ class Dense(Matrix):
     def block(cls, rows: Sequence[Sequence[Self]]) -> Self:
         return cls(cls.xp.block([[part.entries for part in row] for row in rows]))
 
-    def _with(self, entries: Array) -> Self:
+    def _with(self, entries: Any) -> Self:
         return type(self)(entries)
 
     @property

@@ -35,7 +35,7 @@ class Eager(Dense):
             return self * np.nan
 
     def r_factor(self) -> Self:
-        factor = np.linalg.qr(self.entries, mode="r")
+        factor = np.asarray(np.linalg.qr(self.entries, mode="r"))
         factor = np.where(np.diagonal(factor)[:, None] < 0, -factor, factor)
         return self._with(np.pad(factor, ((0, self.shape[1] - len(factor)), (0, 0))))
 

@@ -29,6 +29,6 @@ def eigen(matrix: Array) -> tuple[Array, Array]:
 
     vectors = jnp.eye(size, dtype=matrix.dtype)
     if size > 1:
-        (matrix, vectors), _ = lax.scan(rotate, (matrix, vectors), np.tile(pairs, (_SWEEPS, 1)))
+        (matrix, vectors), _ = lax.scan(rotate, (matrix, vectors), jnp.tile(pairs, (_SWEEPS, 1)))
     order = jnp.argsort(jnp.diagonal(matrix))
     return jnp.diagonal(matrix)[order], vectors[order].T
