@@ -8,8 +8,10 @@ from importlib import import_module
 from importlib.metadata import version
 from pathlib import Path
 
-DEFAULT = ("classical", "gibbs", "brackets")
-OTHERS = ("unrolling", "panel", "scaling", "calibration")
+from jsem.cli import runtime
+
+DEFAULT = ("classical", "gibbs", "ess", "fiml", "million", "sets", "brackets")
+OTHERS = ("unrolling", "panel", "scaling", "calibration", "thesis", "engine", "kills")
 
 
 def processor() -> str:
@@ -38,6 +40,7 @@ def main() -> None:
 
     jax.config.update("jax_num_cpu_devices", arguments.cores)
     jax.config.update("jax_enable_x64", True)
+    runtime.speed_up_tracing()
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "scipy"))
     print(
         f"{processor()}, {arguments.cores} core(s); device {jax.devices()[0].device_kind}; "

@@ -31,7 +31,7 @@ JAGS_MODEL = """model {
 
 
 def plain_chain(key: Array, products: Array) -> Array:
-    """The same sampler on cross-products, written with `jax.random` and `jnp.linalg`."""
+    """The plain sampler, without jsem's interwoven step, on cross-products with `jnp.linalg`."""
     columns, equation = np.concatenate(okewole.REGRESSORS), np.array([0, 0, 1, 1, 1])
     xx, xy = products[np.ix_(columns, columns)], products[np.ix_(columns, okewole.OUTCOMES)]
     outcome = np.eye(5)[:, okewole.OUTCOMES]
@@ -54,8 +54,8 @@ def plain_chain(key: Array, products: Array) -> Array:
     ].mean(0)
 
 
-def jags(frame: pd.DataFrame, sweeps: int) -> tuple[float, np.ndarray]:
-    """The wall time of a run, and its posterior means."""
+def jags(frame: pd.DataFrame, sweeps: int, thin: int = 20) -> tuple[float, np.ndarray]:
+    """The wall time of a run, and its draws."""
     data = {
         "T": ROWS,
         "y": frame[["y1", "y2"]],
@@ -72,7 +72,7 @@ def jags(frame: pd.DataFrame, sweeps: int) -> tuple[float, np.ndarray]:
         lines.append(f"`{name}` <- {shaped if np.ndim(values) == 2 else numbers}")
     script = (
         "model in model.bug\ndata in data.R\ncompile\ninitialize\nupdate 500\n"
-        f"monitor b, thin(20)\nupdate {sweeps}\ncoda *\nexit\n"
+        f"monitor b, thin({thin})\nupdate {sweeps}\ncoda *\nexit\n"
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
@@ -85,7 +85,7 @@ def jags(frame: pd.DataFrame, sweeps: int) -> tuple[float, np.ndarray]:
         elapsed = seconds(
             lambda: subprocess.run(["jags", "run"], cwd=folder, check=True, capture_output=True)
         )
-        return elapsed, np.loadtxt(folder / "CODAchain1.txt")[:, 1].reshape(5, -1).mean(axis=1)
+        return elapsed, np.loadtxt(folder / "CODAchain1.txt")[:, 1].reshape(5, -1).T
 
 
 def run() -> None:
@@ -97,7 +97,13 @@ def run() -> None:
     def require_agreement(means: np.ndarray) -> None:
         np.testing.assert_array_less(np.abs(means - fit["estimate"]), 0.15 * fit["std_error"])
 
-    estimator = {"method": "gibbs", "prior_variance": PRIOR_VARIANCE, "warmup": 0, "draws": SWEEPS}
+    estimator = {
+        "method": "gibbs",
+        "prior_variance": PRIOR_VARIANCE,
+        "warmup": 0,
+        "draws": SWEEPS,
+        "collapse": False,
+    }
     study = okewole.study(ROWS, [estimator])
     products = frame.to_numpy().T @ frame.to_numpy()
     arguments = (jax.random.split(jax.random.key(0), CHAINS), jnp.tile(products, (CHAINS, 1, 1)))
@@ -116,7 +122,7 @@ def run() -> None:
         ),
     ]
     if shutil.which("jags"):
-        require_agreement(jags(frame, JAGS_SWEEPS)[1])
+        require_agreement(jags(frame, JAGS_SWEEPS)[1].mean(axis=0))
         # The difference of two runs leaves out start-up and compilation.
         contenders.append(
             Contender(

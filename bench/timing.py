@@ -11,8 +11,6 @@ import pandas as pd
 from jsem.engine.batching import CPU_COMPILER_OPTIONS
 from jsem.report import text
 
-ROUNDS = 7
-
 
 class Contender(NamedTuple):
     """`measure` returns the seconds for one unit of work."""
@@ -36,16 +34,16 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..
     return program, time.perf_counter() - start
 
 
-def race(title: str, unit: str, contenders: list[Contender]) -> None:
+def race(title: str, unit: str, contenders: list[Contender], rounds: int = 7) -> None:
     """Print each contender's median time, and its ratio to the first one's in the same round."""
-    rounds = [[contender.measure() for contender in contenders] for _ in range(ROUNDS)]
+    measured = [[contender.measure() for contender in contenders] for _ in range(rounds)]
     rows = []
     for index, contender in enumerate(contenders):
-        ratios = [times[index] / times[0] for times in rounds]
+        ratios = [times[index] / times[0] for times in measured]
         rows.append(
             {
                 "contender": contender.name,
-                f"ns a {unit}": 1e9 * median(times[index] for times in rounds),
+                f"ns / {unit}": 1e9 * median(times[index] for times in measured),
                 "ratio": median(ratios),
                 "lowest": min(ratios),
                 "highest": max(ratios),

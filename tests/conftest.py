@@ -4,6 +4,8 @@ from pathlib import Path
 
 import jax
 import pytest
+import scipy.linalg  # noqa: F401
+from threadpoolctl import threadpool_limits
 
 from jsem.cli import main, runtime
 from jsem.engine.batching import CPU_COMPILER_OPTIONS
@@ -15,6 +17,8 @@ os.environ.setdefault(
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
     "--xla_cpu_parallel_codegen_split_count=1",
 )
+# Each worker has one core, and idle BLAS threads spin on the other.
+threadpool_limits(1)
 runtime.speed_up_tracing()
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -40,6 +44,11 @@ def data():
     if not os.environ.get("JSEM_DATA"):
         pytest.skip("JSEM_DATA does not name the folder of reference data")
     return Path(os.environ["JSEM_DATA"])
+
+
+def pytest_collection_modifyitems(items):
+    """The longest files first, so that the workers end together."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/gb2/"))
 
 
 @pytest.hookimpl(wrapper=True)

@@ -69,7 +69,11 @@ def test_particle_filter_is_unbiased_and_filters():
     panel = gb2.design(frame, model, scale=50_000).panel
     copies = 4000
     panel, theta = jax.tree.map(lambda v: np.repeat(v, copies, axis=-1), (panel, THETA[..., None]))
-    run = jax.jit(gb2.particle_filter, static_argnames="particles")
+    run = jax.jit(
+        gb2.particle_filter,
+        static_argnames="particles",
+        compiler_options={"xla_backend_optimization_level": 3},
+    )
     filtered = run(jax.random.key(0), model.form, theta, panel, model.prior(), particles=4)
 
     paths, counts = prior_paths(200_000, 4), panel.counts[..., 0]

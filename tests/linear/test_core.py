@@ -8,7 +8,6 @@ from functools import cache, partial
 import jax
 import numpy as np
 import pytest
-from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jsem
@@ -68,8 +67,13 @@ def test_a_batch_equals_single_fits_and_a_singular_replicate_stays_alone(name, d
 def test_gradients_in_the_data():
     smooth = [name for name in EVERY if name not in ("isur", "i3sls", "fiml")]
 
-    def estimate(rows):
-        sample = linear.reduce(rows)
+    def total(sample):
         return sum(x.sum() for name in smooth for x in EVERY[name](sample, unroll=False)[:2])
 
-    check_grads(jax.jit(estimate), (BATCH[0],), 1, ["rev"], atol=1e-4, rtol=1e-4, eps=1e-6)
+    direction = np.random.default_rng(0).normal(size=BATCH[0].shape)
+    slope = np.sum(jax.jit(jax.grad(lambda rows: total(linear.reduce(rows))))(BATCH[0]) * direction)
+    up, down = (
+        total(linear.Sample(Eager(BATCH[0] + h * direction).r_factor(), 60.0))
+        for h in (1e-6, -1e-6)
+    )
+    assert slope == pytest.approx((up - down) / 2e-6, rel=1e-6)

@@ -1,0 +1,94 @@
+"""The engine on whole commands: a second core, checkpoints, and ten million replicates.
+
+Run it with `--cores 2`.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+import jsem
+from bench import okewole
+from bench.timing import Contender, race, show
+from jsem.io.examples import EXAMPLES
+
+CLASSICAL = ["ols", "2sls", "liml", "3sls"]
+
+
+def study_seconds(
+    study: jsem.Study, count: int, *, devices: int | None = None, save: bool = False
+) -> float:
+    """Without the report files, which cost the same however long the run is."""
+    with tempfile.TemporaryDirectory() as folder:
+        result = study.run(
+            replicates=count, devices=devices, progress=False, out=folder if save else None
+        )
+    return (result.seconds["run"] + result.seconds["summarise"]) / count
+
+
+def on_one_core(study: jsem.Study, count: int) -> float:
+    cores = os.sched_getaffinity(0)
+    threads = list(map(int, os.listdir("/proc/self/task")))
+    for thread in threads:
+        os.sched_setaffinity(thread, [min(cores)])
+    try:
+        return study_seconds(study, count, devices=1)
+    finally:
+        for thread in threads:
+            os.sched_setaffinity(thread, cores)
+
+
+def panel_seconds(table: pd.DataFrame, save: bool) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        fit = jsem.gb2.fit(
+            table, warmup=200, draws=1000, progress=False, out=folder if save else None
+        )
+    return fit.seconds["run"] / 1200
+
+
+def peak_memory(count: int, *, save: bool) -> float:
+    with tempfile.TemporaryDirectory() as name:
+        text = (EXAMPLES / "linear/market.toml").read_text().replace("[50, 200]", "[50]")
+        (Path(name) / "study.toml").write_text(text.rpartition("[[scenarios]]")[0])
+        command = [sys.executable, "-m", "jsem", "study", "study.toml", "--replicates", str(count)]
+        process = subprocess.Popen(
+            command + ["--out", "out"] * save, cwd=name, stdout=subprocess.DEVNULL
+        )
+        _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
+    return usage.ru_maxrss / 1e3
+
+
+def run() -> None:
+    # A child's peak starts at its parent's, so this comes before anything is compiled here.
+    sizes = [(100_000, False), (1_000_000, False), (10_000_000, True)]
+    rows = [(count, save, peak_memory(count, save=save)) for count, save in sizes]
+    show(
+        "Peak memory, 4 estimators of 7 coefficients",
+        pd.DataFrame(rows, columns=["replicates", "--out", "MB"]),
+    )
+    for name, study, count in [
+        ("classical", okewole.study(60, CLASSICAL), 1_000_000),
+        ("Gibbs", okewole.study(20, ["gibbs"]), 8192),
+    ]:
+        contenders = [
+            Contender("all cores", partial(study_seconds, study, count)),
+            Contender(
+                "all cores, with checkpoints", partial(study_seconds, study, count, save=True)
+            ),
+            Contender("one core", partial(on_one_core, study, count)),
+        ]
+        for contender in contenders:
+            contender.measure()
+        race(f"A {name} study, summaries included", "replicate", contenders, rounds=5)
+    table = jsem.read_table(EXAMPLES / "gb2/simulated-incomes.csv")
+    contenders = [
+        Contender(n, partial(panel_seconds, table, save))
+        for n, save in [("plain", False), ("with checkpoints", True)]
+    ]
+    race("A GB2 fit", "sweep", contenders, rounds=3)
