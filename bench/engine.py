@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
@@ -44,7 +45,9 @@ def on_one_core(study: jsem.Study, count: int) -> float:
 
 
 def panel_seconds(table: pd.DataFrame, save: bool) -> float:
-    with tempfile.TemporaryDirectory() as folder:
+    # These chains are only long enough to be timed.
+    quiet = warnings.catch_warnings(action="ignore", category=jsem.MixingWarning)
+    with tempfile.TemporaryDirectory() as folder, quiet:
         fit = jsem.gb2.fit(
             table, warmup=200, draws=1000, progress=False, out=folder if save else None
         )

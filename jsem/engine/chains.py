@@ -125,10 +125,14 @@ def _advance_all(
         states = jax.tree.unflatten(structure, [values[positions] for values in stored])
     sweeps, rest = np.arange(chains.block, dtype=np.int32), (key, Partial(step), *shared)
     advance = compile_batched(job, _advance, (indices, states), sweeps, *rest)
+    queued = advance((indices, states), sweeps + segments[0].start, *rest)
     for segment in segments:
         blocks = []
         for first in segment[:: chains.block]:
-            states, output = advance((indices, states), sweeps + first, *rest)
+            states, output = queued
+            # The devices work on the next block while this one is copied and saved.
+            if (following := first + chains.block) < segments[-1].stop:
+                queued = advance((indices, states), sweeps + following, *rest)
             end = min(chains.block, segment.stop - first)
             kept = np.s_[: len(own), max(chains.warmup - first, 0) : end]
             output = jax.tree.map(lambda x, kept=kept: np.asarray(x)[kept], output)

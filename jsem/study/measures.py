@@ -21,9 +21,12 @@ def measure(estimates: np.ndarray, truth: float) -> Measures:
     pairs = [(math.nan, math.nan)] * len(_NAMES)
     if count >= 2:
         errors = np.subtract(estimates, truth, dtype=np.float64)
-        bias, bias_mcse = average(errors)
-        spread, spread_mcse = average((errors - bias) ** 2)
-        mse = average(errors**2)
+        bias = errors.mean()
+        # One scratch array, because fresh memory costs more than the arithmetic.
+        scratch = errors - bias
+        spread, spread_mcse = _average_in_place(np.square(scratch, out=scratch))
+        bias_mcse = math.sqrt(spread / (count - 1))
+        mse = _average_in_place(np.square(errors, out=scratch))
         errors.sort()
         (low, low_mcse), (high, high_mcse) = (_quantile(errors, level) for level in _RANGE)
         correlation = math.sqrt(_RANGE[0] * (1 - _RANGE[1]) / (_RANGE[1] * (1 - _RANGE[0])))
@@ -55,16 +58,25 @@ def rate(name: str, events: np.ndarray) -> Measures:
 def relative_efficiency(estimates: np.ndarray, baseline: np.ndarray, truth: float) -> Measures:
     """MSE(baseline) / MSE(estimator) on the same replicates, with a paired delta-method error."""
     ratio = error = math.nan
-    own, other = (np.subtract(x, truth, dtype=np.float64) ** 2 for x in (estimates, baseline))
+    own, other = (np.subtract(x, truth, dtype=np.float64) for x in (estimates, baseline))
+    own *= own
+    other *= other
     if len(own) >= 2 and (mse := own.mean()) > 0:
         ratio = other.mean() / mse
-        error = average(other - ratio * own)[1] / mse
+        other -= np.multiply(own, ratio, out=own)
+        error = _average_in_place(other)[1] / mse
     return _named("relative_efficiency", ratio, error)
 
 
 def average(values: np.ndarray) -> tuple[Any, Any]:
     """The mean, and its Monte Carlo standard error."""
-    return values.mean(), values.std(ddof=1) / math.sqrt(len(values))
+    return _average_in_place(np.array(values, np.float64))
+
+
+def _average_in_place(values: np.ndarray) -> tuple[Any, Any]:
+    mean, count = values.mean(), len(values)
+    values -= mean
+    return mean, np.sqrt(np.einsum("i,i", values, values) / (count * (count - 1)))
 
 
 def _named(name: str, value: float, error: float) -> Measures:

@@ -1,5 +1,8 @@
 """One cell's replicates, summarised as rows of the study's tables."""
 
+import os
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any
 
 import jax
@@ -12,46 +15,47 @@ from jsem.study.classical_replicate import Outcome
 from jsem.study.experiment import Cell, Experiment
 from jsem.study.measures import chosen, measure, rate, relative_efficiency
 
+# What all threads may hold at once, and what each needs for one coefficient.
+_WORKING_BYTES, _BYTES_PER_REPLICATE = 2**28, 48
+
 Row = dict[str, Any]
 
 
 def estimator_rows(
     part: Experiment, cell: Cell, found: dict[str, Outcome], baseline: str
 ) -> list[Row]:
-    baseline_ok, rows = found[baseline].status.column() == Status.OK, []
-    for estimator in part.estimators:
-        outcome, orders = found[estimator.label], part.finite_moments(estimator, cell)
-        ok = outcome.status.column() == Status.OK
-        both = ok & baseline_ok
-        for index, ((equation, term), truth) in enumerate(
-            zip(part.names, cell.target, strict=True)
-        ):
-            estimates, other = (
-                outcome.estimate.column(index),
-                found[baseline].estimate.column(index),
-            )
-            measures = measure(chosen(estimates, ok), truth)
-            noise = np.nan
-            if outcome.noise is not None and measures["mse"] > 0:
-                noise = np.mean(chosen(outcome.noise.column(index), ok) ** 2) / measures["mse"]
-            rows.append(
-                {
-                    "scenario": cell.scenario.name,
-                    "n": cell.nobs,
-                    "estimator": estimator.label,
-                    "equation": equation,
-                    "term": term,
-                    "truth": truth,
-                    **measures,
-                    **rate("coverage", chosen(outcome.covered.column(index), ok)),
-                    **relative_efficiency(chosen(estimates, both), chosen(other, both), truth),
-                    "chain_noise": float(noise),
-                    "failed": int((~ok).sum()),
-                    "mean_exists": bool(orders[index] >= 1),
-                    "mse_exists": bool(orders[index] >= 2),
-                }
-            )
-    return rows
+    ok = {label: outcome.status.column() == Status.OK for label, outcome in found.items()}
+    orders = {own.label: part.finite_moments(own, cell) for own in part.estimators}
+
+    def row(task: tuple[str, int]) -> Row:
+        label, index = task
+        outcome, own, truth = found[label], ok[label], cell.target[index]
+        estimates, both = outcome.estimate.column(index), own & ok[baseline]
+        measures = measure(chosen(estimates, own), truth)
+        other = chosen(found[baseline].estimate.column(index), both)
+        noise = np.nan
+        if outcome.noise is not None and measures["mse"] > 0:
+            noise = np.mean(chosen(outcome.noise.column(index), own) ** 2) / measures["mse"]
+        return {
+            "scenario": cell.scenario.name,
+            "n": cell.nobs,
+            "estimator": label,
+            "equation": part.names[index][0],
+            "term": part.names[index][1],
+            "truth": truth,
+            **measures,
+            **rate("coverage", chosen(outcome.covered.column(index), own)),
+            **relative_efficiency(chosen(estimates, both), other, truth),
+            "chain_noise": float(noise),
+            "failed": len(own) - int(np.count_nonzero(own)),
+            "mean_exists": bool(orders[label][index] >= 1),
+            "mse_exists": bool(orders[label][index] >= 2),
+        }
+
+    # NumPy works outside the interpreter's lock, and summaries cost more than classical fits.
+    fitting = _WORKING_BYTES // (_BYTES_PER_REPLICATE * len(ok[baseline]))
+    with ThreadPoolExecutor(max(min(os.cpu_count() or 1, fitting), 1)) as pool:
+        return list(pool.map(row, product(orders, range(len(part.names)))))
 
 
 def rejection_rows(part: Experiment, cell: Cell, statistics: dict[str, Any]) -> list[Row]:
