@@ -14,15 +14,18 @@ from jsem.bounds.table import Rows
 from jsem.errors import InputError, require_choice, require_distinct, require_table
 
 Thresholds = Callable[[Array, Array], Array]
+Axes = dict[str, np.ndarray]
 
 _MOST_POINTS, _MOST_ON_AN_AXIS = 10**7, 201
+# The normal density is at most 0.4, and the logistic is flatter.
+_STEEPEST, _NARROWINGS = 0.4, 4
 # Each distribution function, its inverse, and its standard deviation.
 _LINKS = {"probit": (ndtr, special.ndtri, 1.0), "logit": (expit, special.logit, 1.8)}
 
 
 def model_and_grid(
     model: str | Thresholds, grid: Mapping[str, Any] | None, rows: Rows, x: np.ndarray, points: int
-) -> tuple[Thresholds, dict[str, np.ndarray]]:
+) -> tuple[Thresholds, Axes]:
     """Axes that the user leaves out share what remains of `points`."""
     cuts = len(rows.labels[rows.roles.outcome]) - 1
     if callable(model):
@@ -46,6 +49,37 @@ def model_and_grid(
     if (size := math.prod(map(len, axes.values()))) > _MOST_POINTS:
         raise InputError(f"the grid has {size:,} points, and the limit is {_MOST_POINTS:,}")
     return function, axes
+
+
+def grid_points(axes: Axes) -> np.ndarray:
+    return np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def narrowed(
+    axes: Axes, free: list[str], x: np.ndarray, violation: Callable[[np.ndarray], np.ndarray]
+) -> Axes:
+    """A built-in model's `free` axes, with as many points on the range where members can lie.
+
+    If no threshold moves by more than e, the worst inequality moves by at most 2e. So the grid
+    point next to a member misses by less than a known slack, and the others can be ruled out.
+    """
+    reach = np.r_[np.zeros(len(axes) - x.shape[1]), np.abs(x).max(axis=0)]
+    for _ in range(_NARROWINGS):
+        points = grid_points(axes)
+        steps = np.array([own[1] - own[0] if k in free else 0 for k, own in axes.items()])
+        slack = _STEEPEST * (steps[: -x.shape[1]].max() + steps @ reach)
+        near = points[violation(points) <= slack]
+        if not len(near):
+            break
+        axes = {
+            name: np.linspace(max(low, own[0]), min(high, own[-1]), len(own))
+            if name in free
+            else own
+            for (name, own), low, high in zip(
+                axes.items(), near.min(axis=0) - steps, near.max(axis=0) + steps, strict=True
+            )
+        }
+    return axes
 
 
 def _default_ranges(model: str, rows: Rows, x: np.ndarray) -> dict[str, tuple[float, float]]:

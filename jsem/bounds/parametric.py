@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -17,7 +18,7 @@ from jsem.bounds import continuous as section_four
 from jsem.bounds import front, inference
 from jsem.bounds.arrangements import sorted_thresholds
 from jsem.bounds.distance import distance
-from jsem.bounds.grids import Thresholds, model_and_grid
+from jsem.bounds.grids import Thresholds, grid_points, model_and_grid, narrowed
 from jsem.bounds.inequalities import tolerance, violation
 from jsem.bounds.region import ParameterSet
 from jsem.bounds.table import Counts, Names, Roles, Rows, frequencies
@@ -57,7 +58,8 @@ def fit_parametric(
             `model(theta, x)` that returns the M - 1 thresholds. `theta` is in the order of `grid`,
             and `x` holds X and then the covariates, which must be numbers.
         grid: the values of each parameter. Those of the built-in models are "cut1", "cut2", ...
-            and the columns' names, and any that are left out get a wide range.
+            and the columns' names, and any that are left out get a wide range, which for
+            a discrete X is then narrowed to where the set can lie.
         continuous: use the outer bounds of section 4, for a continuous or mixed X. Covariates may
             then be continuous too; list a discrete one among the instruments as well.
         The others: as in `fit`.
@@ -70,7 +72,7 @@ def fit_parametric(
         [numeric_column(rows.frame, name, user) for name in (endogenous, *roles.covariates)]
     )
     function, axes = model_and_grid(model, grid, rows, x, 10_000 if continuous else 100_000)
-    points = np.stack(np.meshgrid(*axes.values(), indexing="ij"), axis=-1).reshape(-1, len(axes))
+    points = grid_points(axes)
 
     def request() -> dict[str, Any]:
         with jax.enable_x64(False):
@@ -94,7 +96,11 @@ def fit_parametric(
         if continuous:
             found, critical, notices = _continuous(job, _Model(function), points, rows, x, level)
         else:
-            found, critical, notices = _discrete(job, _Model(function), points, rows, sampling)
+            cells = _Cells(job, _Model(function), rows, sampling)
+            if free := [] if callable(model) else [k for k in axes if k not in (grid or {})]:
+                miss = partial(cells.violation, critical=cells.screen)
+                points = grid_points(narrowed(axes, free, x, miss))
+            found, critical, notices = cells.sets(points)
         name = model if isinstance(model, str) else "custom"
         frame = pd.DataFrame(points, columns=list(axes))
         return job.finish(
@@ -133,46 +139,58 @@ def _in_turn(chunks: Array, function: Callable[..., Any], *shared: Any) -> Any:
     return lax.map(lambda thetas: function(thetas, *shared), chunks)
 
 
-def _discrete(
-    job: Job, model: _Model, points: np.ndarray, rows: Rows, sampling: dict[str, Any]
-) -> tuple[dict[str, np.ndarray], float | None, tuple[str, ...]]:
-    front.require_few_thresholds(rows)
-    counts, values = Counts.of(rows), rows.labels[rows.roles.endogenous]
-    tables = counts.tables
-    x = np.array(
-        [[[value, *cell.values()] for value in values] for cell in counts.cells], job.dtype
-    )
-    width = max(_ENTRIES_IN_CACHE // (tables[0][0].size + 2) ** 2, 8)
-    # Repeating a sample changes no maximum, and gives every cell of covariates the same shape.
-    even = [table[np.arange(max(map(len, tables))) % len(table)] for table in tables]
+class _Cells:
+    """The tables of a discrete X, one for each cell of covariates, against points of a grid."""
 
-    def evaluate(function: Callable[..., Any], allowances: list[Any]) -> np.ndarray:
-        cells = list(zip(x, map(frequencies, even), allowances, strict=True))
-        stacked = jax.tree.map(lambda *parts: np.stack(parts), *in_precision(cells, job.dtype))
-        return _on_grid(job, function, points, width, model, stacked)
-
-    def inside(critical: float) -> np.ndarray:
-        return evaluate(_violation, [front.allowance(t, critical) for t in even]) <= tolerance(
-            job.dtype
+    def __init__(self, job: Job, model: _Model, rows: Rows, sampling: dict[str, Any]) -> None:
+        front.require_few_thresholds(rows)
+        self._job, self._model, self._sampling = job, model, sampling
+        self._counts, values = Counts.of(rows), rows.labels[rows.roles.endogenous]
+        tables = self._counts.tables
+        self._x = np.array(
+            [[[x, *cell.values()] for x in values] for cell in self._counts.cells], job.dtype
         )
+        self._width = max(_ENTRIES_IN_CACHE // (tables[0][0].size + 2) ** 2, 8)
+        # Repeating a sample changes no maximum, and gives every cell of covariates the same shape.
+        self._even = [table[np.arange(max(map(len, tables))) % len(table)] for table in tables]
+        self.screen = front.screening_value(tables, sampling["level"]) if sampling else 0.0
 
-    found, critical = {"distance": evaluate(_distance, [None] * len(tables))}, None
-    found["intervals"] = found["distance"] == 0
-    if sampling:
-        corrections = list(map(inference.median_correction, even))
-        found["corrected_distance"] = evaluate(_distance, corrections)
-        found["corrected"] = found["corrected_distance"] == 0
-        screen = front.screening_value(tables, sampling["level"])
-        near, contacts = points[inside(screen)].astype(job.dtype), []
-        for table, own in zip(tables, x, strict=True):
+    def violation(self, points: np.ndarray, critical: float) -> np.ndarray:
+        allowances = [front.allowance(table, critical) for table in self._even]
+        return self._evaluate(_violation, points, allowances)
+
+    def sets(
+        self, points: np.ndarray
+    ) -> tuple[dict[str, np.ndarray], float | None, tuple[str, ...]]:
+        tables, dtype, critical = self._counts.tables, self._job.dtype, None
+        found = {"distance": self._evaluate(_distance, points, [None] * len(tables))}
+        found["intervals"] = found["distance"] == 0
+        if self._sampling:
+            corrections = list(map(inference.median_correction, self._even))
+            found["corrected_distance"] = self._evaluate(_distance, points, corrections)
+            found["corrected"] = found["corrected_distance"] == 0
+            critical = self._critical_value(points)
+            found["confidence"] = self.violation(points, critical) <= tolerance(dtype)
+        return found, critical, self._counts.notices + front.precision_notices(tables, dtype)
+
+    def _critical_value(self, points: np.ndarray) -> float:
+        dtype, screen, batch = self._job.dtype, self.screen, 8 * self._width
+        near = points[self.violation(points, screen) <= tolerance(dtype)].astype(dtype)
+        contacts = []
+        for table, own in zip(self._counts.tables, self._x, strict=True):
             contacts.append(inference.Contacts(frequencies(table), front.allowance(table, screen)))
-            thresholds = np.asarray(model(near, own)).swapaxes(1, 2)
-            for start in range(0, len(near), 8 * width):
-                order, knots = sorted_thresholds(thresholds[start : start + 8 * width])
+            thresholds = np.asarray(self._model(near, own)).swapaxes(1, 2)
+            for start in range(0, len(near), batch):
+                order, knots = sorted_thresholds(thresholds[start : start + batch])
                 contacts[-1].add(order, knots[None] - knots[:, None])
-        critical = inference.critical_value(job, contacts, screen, *sampling.values())
-        found["confidence"] = inside(critical)
-    return found, critical, counts.notices + front.precision_notices(tables, job.dtype)
+        return inference.critical_value(self._job, contacts, screen, *self._sampling.values())
+
+    def _evaluate(
+        self, function: Callable[..., Any], points: np.ndarray, allowances: list[Any]
+    ) -> np.ndarray:
+        cells = list(zip(self._x, map(frequencies, self._even), allowances, strict=True))
+        stacked = jax.tree.map(lambda *own: np.stack(own), *in_precision(cells, self._job.dtype))
+        return _on_grid(self._job, function, points, self._width, self._model, stacked)
 
 
 def _distance(thetas: Array, model: _Model, cells: Any) -> Array:

@@ -236,6 +236,12 @@ def _categories(name: str, values: pd.Series, stated: Sequence[Any] | None) -> l
 
     found = list(map(plain, sorted(values.unique())))
     if stated is None:
+        is_number = np.isfinite(pd.to_numeric(pd.Series(found), errors="coerce"))
+        if 0 < is_number.sum() < len(found):
+            raise InputError(
+                f"{name!r} has both numbers and the text {found[np.argmin(is_number)]!r}. Correct "
+                "it, or if it is a category, state the order or give every category a word"
+            )
         folded: dict[str, Any] = {}
         for label in [] if numeric else found:
             if folded.setdefault(label.casefold(), label) != label:

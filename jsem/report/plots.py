@@ -39,6 +39,7 @@ def grid(
     for axes, title in zip(panels, titles, strict=True):
         axes.set_title(label(title), fontsize="medium")
         axes.spines[["top", "right"]].set_visible(False)
+        axes.locator_params(axis="x", nbins=5)
     return figure, panels
 
 

@@ -238,3 +238,20 @@ def test_commands(command):
     assert least <= special.expit(low) <= special.expit(high) <= most
     assert "NAME=LOW:HIGH:POINTS" in command.refusal(*start, "--model", "logit", "--grid", "cut1=3")
     assert "need --model" in command.refusal(*start, "--continuous")
+
+
+def test_a_default_grid_narrows_to_the_set():
+    table = TRAINING.assign(work=TRAINING["work"] == "none")
+    # With a binary outcome and X the probit restricts nothing, so cut1 has known bounds.
+    ((low, high),) = bounds.fit(table, **NAMED).to_frame()["intervals"][0]
+    found = bounds.fit_parametric(table, **NAMED)
+    inside = special.ndtr(found.grid.loc[found.points["intervals"], "cut1"])
+    assert_allclose([inside.min(), inside.max()], [low, high], atol=5e-4)
+
+
+def test_a_stray_word_among_numbers_is_refused():
+    rows = {"y": [0, 1, 0, 1], "x": ["0", "1", "#DIV/0!", "1"], "z": [0, 0, 1, 1]}
+    roles = {"outcome": "y", "endogenous": "x", "instruments": "z"}
+    with pytest.raises(jsem.InputError, match="both numbers and the text '#DIV/0!'"):
+        bounds.fit(rows, **roles)
+    assert len(bounds.fit(rows, **roles, order={"x": ["0", "1", "#DIV/0!"]}).to_frame()) == 3
