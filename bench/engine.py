@@ -8,7 +8,9 @@ import subprocess
 import sys
 import tempfile
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from multiprocessing import get_context
 from pathlib import Path
 
 import pandas as pd
@@ -21,27 +23,30 @@ from jsem.io.examples import EXAMPLES
 CLASSICAL = ["ols", "2sls", "liml", "3sls"]
 
 
-def study_seconds(
-    study: jsem.Study, count: int, *, devices: int | None = None, save: bool = False
-) -> float:
+STUDIES = {"classical": (60, CLASSICAL, 1_000_000), "Gibbs": (20, ["gibbs"], 8192)}
+
+
+def study_seconds(name: str, *, save: bool = False) -> float:
     """Without the report files, which cost the same however long the run is."""
+    rows, methods, count = STUDIES[name]
+    study = okewole.study(rows, methods)
     with tempfile.TemporaryDirectory() as folder:
-        result = study.run(
-            replicates=count, devices=devices, progress=False, out=folder if save else None
-        )
+        result = study.run(replicates=count, progress=False, out=folder if save else None)
     return (result.seconds["run"] + result.seconds["summarise"]) / count
 
 
-def on_one_core(study: jsem.Study, count: int) -> float:
-    cores = os.sched_getaffinity(0)
-    threads = list(map(int, os.listdir("/proc/self/task")))
-    for thread in threads:
-        os.sched_setaffinity(thread, [min(cores)])
-    try:
-        return study_seconds(study, count, devices=1)
-    finally:
-        for thread in threads:
-            os.sched_setaffinity(thread, cores)
+def race_cores(name: str) -> None:
+    # A process of its own, because threads that were made for two cores get in each other's way.
+    pin = (os.sched_setaffinity, (0, [min(os.sched_getaffinity(0))]))
+    with ProcessPoolExecutor(1, get_context("spawn"), *pin) as pinned:
+        contenders = [
+            Contender("all cores", partial(study_seconds, name)),
+            Contender("all cores, with checkpoints", partial(study_seconds, name, save=True)),
+            Contender("one core", lambda: pinned.submit(study_seconds, name).result()),
+        ]
+        for contender in contenders:
+            contender.measure()
+        race(f"A {name} study, summaries included", "replicate", contenders, rounds=5)
 
 
 def panel_seconds(table: pd.DataFrame, save: bool) -> float:
@@ -75,20 +80,8 @@ def run() -> None:
         "Peak memory, 4 estimators of 7 coefficients",
         pd.DataFrame(rows, columns=["replicates", "--out", "MB"]),
     )
-    for name, study, count in [
-        ("classical", okewole.study(60, CLASSICAL), 1_000_000),
-        ("Gibbs", okewole.study(20, ["gibbs"]), 8192),
-    ]:
-        contenders = [
-            Contender("all cores", partial(study_seconds, study, count)),
-            Contender(
-                "all cores, with checkpoints", partial(study_seconds, study, count, save=True)
-            ),
-            Contender("one core", partial(on_one_core, study, count)),
-        ]
-        for contender in contenders:
-            contender.measure()
-        race(f"A {name} study, summaries included", "replicate", contenders, rounds=5)
+    for name in STUDIES:
+        race_cores(name)
     table = jsem.read_table(EXAMPLES / "gb2/simulated-incomes.csv")
     contenders = [
         Contender(n, partial(panel_seconds, table, save))

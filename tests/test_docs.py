@@ -27,7 +27,6 @@ def blocks(page, language):
         ("docs/blocks.md", ["relative_variance"]),
         ("docs/bounds.md", ["True"]),
         ("docs/studies.md", ["[5000 rows x 4 columns]"]),
-        ("docs/gb2.md", ["top_share_q95"]),
     ],
 )
 def test_python_examples(page, expected, capsys):
@@ -36,9 +35,7 @@ def test_python_examples(page, expected, capsys):
         assert words in capsys.readouterr().out
 
 
-@pytest.mark.parametrize(
-    "page", ["gb2", "linear", "bayes", "blocks", "bounds", "studies", "scaling"]
-)
+@pytest.mark.parametrize("page", ["linear", "bayes", "blocks", "bounds", "studies", "scaling"])
 def test_commands(page, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (script,) = blocks(f"docs/{page}.md", "sh")
@@ -59,6 +56,12 @@ def test_file_examples(tmp_path):
     assert jsem.read_study(tmp_path / "studies.toml").replicates == 5000
     model = jsem.gb2.Model(**tomllib.loads(*blocks("docs/gb2.md", "toml")))
     assert model.terms == ("Intercept", "unemployment", "inflation")
+
+
+@pytest.mark.usefixtures("optimised")
+def test_income_examples(command, capsys, tmp_path, monkeypatch):
+    test_python_examples("docs/gb2.md", ["top_share_q95"], capsys)
+    test_commands("gb2", command, tmp_path, monkeypatch)
 
 
 def test_links_lead_somewhere():

@@ -133,6 +133,8 @@ def test_a_full_disk_is_named_and_keeps_what_was_finished(tmp_path, monkeypatch,
 def test_memory_grows_by_the_results_kept_and_less_with_a_folder(tmp_path, monkeypatch):
     monkeypatch.setattr(replicates, "_SAVE_SECONDS", 60)
     monkeypatch.setattr(jsem.study.result.StudyResult, "figures", lambda _: {})
+    # Summaries share a fixed allowance, which larger runs fill with one thread.
+    monkeypatch.setattr(jsem.study.summaries, "_WORKING_BYTES", 0)
 
     def peak(count, **options):
         tracemalloc.start()

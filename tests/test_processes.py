@@ -83,10 +83,11 @@ def test_two_processes_lose_one_and_resume_on_four_devices_or_two_processes(star
     finish(start(*study, COUNT, "--devices", 4))
     assert jsem.load(out).manifest["devices"] == ["cpu"] * 4
     assert_allclose(stored(out), expected[:COUNT], rtol=1e-11)
-    (printed, log), (silent, _) = map(finish, pair(start, *study, 2 * COUNT, JAX_LOG_COMPILES="1"))
+    _, log = finish(start(*study, COUNT, "--devices", 4, JAX_LOG_COMPILES="1"))
+    assert "Persistent compilation cache hit for 'jit_batched'" in log
+    (printed, _), (silent, _) = map(finish, pair(start, *study, 2 * COUNT))
     assert printed.startswith("Study: 12,000 replicates")
     assert silent == ""
-    assert "Persistent compilation cache hit for 'jit_batched'" in log
     assert_allclose(stored(out), expected, rtol=1e-11)
 
 

@@ -2,7 +2,6 @@
 
 import gc
 import os
-import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,13 +16,14 @@ def configure(devices: int | None) -> None:
     """Make each core a device, since XLA runs small kernels on one core only."""
     import jax
 
+    from jsem.engine.devices import usable_cores
+
     if devices is not None:
         require_count("devices", devices, maximum=_MOST_DEVICES)
-    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
     if devices is not None or jax.config.values["jax_num_cpu_devices"] < 0:
         # When `main` is called from a program that has used JAX, its devices stay as they are.
         with suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", devices or cores)
+            jax.config.update("jax_num_cpu_devices", devices or usable_cores())
     speed_up_tracing()
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := _cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))

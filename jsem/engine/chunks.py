@@ -137,21 +137,20 @@ def _bytes_each(fields: Sequence[Field]) -> int:
 
 def _read(chunks: list[_Chunk], position: int, wanted: range, entries: slice) -> np.ndarray:
     dtype = np.dtype(chunks[0].fields[position].dtype)
-    values = np.empty((entries.stop - entries.start, len(wanted)), dtype)
+    values = np.empty((entries.stop - entries.start, len(wanted)), dtype.newbyteorder("<"))
     for chunk in chunks:
         count, common = len(chunk.indices), _overlap(chunk.indices, wanted)
-        before = _bytes_each(chunk.fields[:position]) + entries.start * dtype.itemsize
+        start = chunk.data_start + _bytes_each(chunk.fields[:position]) * count
+        start += (common.start - chunk.indices.start) * dtype.itemsize
         try:
-            stored = np.fromfile(
-                chunk.path,
-                dtype.newbyteorder("<"),
-                len(values) * count,
-                offset=chunk.data_start + before * count,
-            ).reshape(len(values), count)
-        except (OSError, ValueError):
+            with chunk.path.open("rb") as file:
+                for entry, row in enumerate(values[:, _within(common, wanted)], entries.start):
+                    file.seek(start + entry * count * dtype.itemsize)
+                    if file.readinto(row.data) != row.nbytes:
+                        raise EOFError
+        except (OSError, EOFError):
             raise InputError(f"{chunk.path} has gone or changed. Run the job again") from None
-        values[:, _within(common, wanted)] = stored[:, _within(common, chunk.indices)]
-    return values
+    return values.astype(dtype, copy=False)
 
 
 def _within(part: range, whole: range) -> slice:

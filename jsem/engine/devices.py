@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from contextlib import suppress
 
 import jax
@@ -54,6 +55,10 @@ def memory_budget(device: jax.Device) -> int:
         return (statistics["bytes_limit"] - statistics.get("bytes_in_use", 0)) // 2
     # Free pages leave out the page cache, so a small share of all pages stands in for them.
     return int(min(_CPU_BYTES, installed_memory() / (8 * jax.local_device_count())))
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
 
 
 def installed_memory() -> float:

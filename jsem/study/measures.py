@@ -27,8 +27,7 @@ def measure(estimates: np.ndarray, truth: float) -> Measures:
         spread, spread_mcse = _average_in_place(np.square(scratch, out=scratch))
         bias_mcse = math.sqrt(spread / (count - 1))
         mse = _average_in_place(np.square(errors, out=scratch))
-        errors.sort()
-        (low, low_mcse), (high, high_mcse) = (_quantile(errors, level) for level in _RANGE)
+        median, (low, low_mcse), (high, high_mcse) = _quantiles(errors, np.array([0.5, *_RANGE]))
         correlation = math.sqrt(_RANGE[0] * (1 - _RANGE[1]) / (_RANGE[1] * (1 - _RANGE[0])))
         range_variance = low_mcse**2 + high_mcse**2 - 2 * correlation * low_mcse * high_mcse
         pairs = [
@@ -36,7 +35,7 @@ def measure(estimates: np.ndarray, truth: float) -> Measures:
             (bias, bias_mcse),
             (spread * count / (count - 1), spread_mcse),
             mse,
-            _quantile(errors, 0.5),
+            median,
             (truth + low, low_mcse),
             (truth + high, high_mcse),
             (high - low, math.sqrt(range_variance)),
@@ -83,17 +82,12 @@ def _named(name: str, value: float, error: float) -> Measures:
     return {name: float(value), f"{name}_mcse": float(error)}
 
 
-def _quantile(ordered: np.ndarray, level: float) -> tuple[float, float]:
-    """A quantile, with an error from its distribution-free interval, which needs no moments."""
-    count = len(ordered)
-
-    def at(probability: float) -> float:
-        below, weight = divmod(probability * (count - 1), 1)
-        return (1 - weight) * ordered[int(below)] + weight * ordered[min(int(below) + 1, count - 1)]
-
-    sd = math.sqrt(level * (1 - level) / count)
-    low, high = max(level - _Z * sd, 0), min(level + _Z * sd, 1)
-    return at(level), sd * (at(high) - at(low)) / (high - low)
+def _quantiles(values: np.ndarray, levels: np.ndarray) -> list[tuple[float, float]]:
+    """Each with an error from its distribution-free interval, which needs no moments."""
+    sd = np.sqrt(levels * (1 - levels) / len(values))
+    low, high = np.maximum(levels - _Z * sd, 0), np.minimum(levels + _Z * sd, 1)
+    below, centre, above = np.quantile(values, [low, levels, high], overwrite_input=True)
+    return list(zip(centre, sd * (above - below) / (high - low), strict=True))
 
 
 def chosen(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -1,6 +1,5 @@
 """One cell's replicates, summarised as rows of the study's tables."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from itertools import product
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jsem.engine.devices import usable_cores
 from jsem.engine.kept import Kept
 from jsem.engine.status import Status
 from jsem.linear.distributions import Statistic, rejects
@@ -54,7 +54,7 @@ def estimator_rows(
 
     # NumPy works outside the interpreter's lock, and summaries cost more than classical fits.
     fitting = _WORKING_BYTES // (_BYTES_PER_REPLICATE * len(ok[baseline]))
-    with ThreadPoolExecutor(max(min(os.cpu_count() or 1, fitting), 1)) as pool:
+    with ThreadPoolExecutor(max(min(usable_cores(), fitting), 1)) as pool:
         return list(pool.map(row, product(orders, range(len(part.names)))))
 
 

@@ -18,8 +18,10 @@ def test_large_samples_converge_and_cover(command, tmp_path):
     assert_within(cells["coverage"], 0.9, np.sqrt(0.09 / 960))
     assert_within(rows["coverage"].mean(), 0.9, np.sqrt(0.09 / 96))
     table = jsem.read_panel_study("large-samples").data(3)
-    np.testing.assert_allclose(table.groupby(["unit", "time"])["count"].sum(), 100_000)
-    assert len(jsem.gb2.design(table, scale=1).cells) == 120
+    totals = table.groupby(["unit", "time"])["count"].sum()
+    np.testing.assert_allclose(totals[totals > 0], 100_000)
+    assert_within((totals == 0).mean(), 0.1, np.sqrt(0.09 / 120))
+    assert jsem.gb2.design(table, scale=1).cells["observed"].sum() == (totals > 0).sum()
     assert "8 panels of 10 unit(s)" in (tmp_path / "summary.txt").read_text()
 
 

@@ -64,11 +64,10 @@ def test_a_batch_equals_single_fits_and_a_singular_replicate_stays_alone(name, d
             )
 
 
-def test_gradients_in_the_data():
-    smooth = [name for name in EVERY if name not in ("isur", "i3sls", "fiml")]
-
+@pytest.mark.parametrize("name", [name for name in EVERY if name not in ("isur", "i3sls", "fiml")])
+def test_gradients_in_the_data(name):
     def total(sample):
-        return sum(x.sum() for name in smooth for x in EVERY[name](sample, unroll=False)[:2])
+        return sum(x.sum() for x in EVERY[name](sample, unroll=False)[:2])
 
     direction = np.random.default_rng(0).normal(size=BATCH[0].shape)
     slope = np.sum(jax.jit(jax.grad(lambda rows: total(linear.reduce(rows))))(BATCH[0]) * direction)

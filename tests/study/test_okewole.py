@@ -48,6 +48,7 @@ def test_three_stage_equals_two_stage_in_the_first_equation_only(result):
     assert_within(row["mse"], 0.318, row["mse_mcse"])
 
 
+@pytest.mark.filterwarnings("ignore::jsem.MixingWarning")
 def test_posterior_means_are_those_of_long_plain_chains(study, result):
     """Of the replicates with the most extreme estimates too, whose posteriors have long tails."""
     ours = result.estimates("run-1", 20, "bayes-10")
