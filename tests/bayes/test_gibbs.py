@@ -22,13 +22,15 @@ def test_matches_jags(data):
         assert_within(figure(fit.draws, axis=(0, 1)), reference, np.hypot(error, 0.002))
 
 
-def test_one_regression_matches_quadrature():
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_one_regression_matches_quadrature(precision):
     columns = market_data(rows=8)
     fit = jsem.fit(
         jsem.System({"e": "q ~ 0 + p"}),
         columns,
         "gibbs",
         prior_variance=0.05,
+        precision=precision,
         chains=32,
         draws=2000,
     )
