@@ -15,13 +15,10 @@ os.environ["JSEM_CACHE"] = "off"
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
+    "--xla_cpu_parallel_codegen_split_count=1",
 )
-# Each worker keeps to one core, because idle threads of BLAS and XLA spin on the others.
+# Each worker has one core, and idle BLAS threads spin on the other.
 threadpool_limits(1)
-if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
-    cores = sorted(os.sched_getaffinity(0))
-    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 runtime.speed_up_tracing()
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -38,7 +35,7 @@ def x64():
 def optimised():
     """For long runs on the engine."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(CPU_COMPILER_OPTIONS, "xla_backend_optimization_level", 1)
+        patch.setitem(CPU_COMPILER_OPTIONS, "xla_backend_optimization_level", 3)
         yield
 
 

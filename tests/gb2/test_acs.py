@@ -1,4 +1,4 @@
-"""The default model of the American Community Survey, against the Census Bureau's own figures."""
+"""The default fit to the American Community Survey, against the Census Bureau's own figures."""
 
 import json
 
@@ -12,9 +12,7 @@ from tests.support import assert_within
 
 @pytest.fixture(scope="module")
 def fit(data, optimised):
-    # Fewer draws than the default, which makes the tests of convergence harder to pass.
-    table = pd.read_csv(data / "income/acs_states.csv")
-    return jsem.gb2.fit(table, scale=50_000, chains=2, draws=1500)
+    return jsem.gb2.fit(pd.read_csv(data / "income/acs_states.csv"), scale=50_000)
 
 
 def test_every_period_and_every_unit_is_updated(fit):
