@@ -27,6 +27,7 @@ from jsem.report import plots, text
 from jsem.report.result import Result
 from jsem.study.coverage_replicate import KINDS, Bootstrap, Listing, Truth, draw_counts, replicate
 from jsem.study.measures import rate
+from jsem.study.size import count_and_seed
 from jsem_kernels.threefry import fold_in
 
 if TYPE_CHECKING:
@@ -149,10 +150,8 @@ class CoverageStudy:
         out: Out = None,
     ) -> CoverageResult:
         """The arguments are those of `Study.run`."""
-        count = require_count(
-            "replicates", self.replicates if replicates is None else replicates, 2
-        )
-        seed, level = self.seed if seed is None else require_seed(seed), self._bootstrap.level
+        count, seed = count_and_seed(self, replicates, seed)
+        level = self._bootstrap.level
         instruments, outcomes, values = self.probabilities.shape
         listing = Listing.of(arrangements(outcomes, values), values)
         least, non_empty = tightened(lower_bounds(self.probabilities, listing.order))

@@ -20,6 +20,7 @@ from jsem.gb2.model import LOG_VARIANCE, Parameters
 from jsem.gb2.specification import Model
 from jsem.study.panel_replicate import RANK_DRAWS, Shape, Survey, draw_panel, replicate
 from jsem.study.panel_result import PanelStudyResult
+from jsem.study.size import count_and_seed
 from jsem_kernels.threefry import fold_in
 
 # Enough cells in a call to fill a CPU's vectors, and few enough for the progress bar to move.
@@ -105,10 +106,8 @@ class PanelStudy:
         out: Out = None,
     ) -> PanelStudyResult:
         """Simulate, fit and summarise. The arguments are those of `Study.run`."""
-        count = (
-            self.replicates if replicates is None else require_count("replicates", replicates, 2)
-        )
-        seed, shape = self.seed if seed is None else seed, self._shape
+        count, seed = count_and_seed(self, replicates, seed)
+        shape = self._shape
 
         def request() -> dict[str, Any]:
             design = {

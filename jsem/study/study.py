@@ -20,6 +20,7 @@ from jsem.study.result import StudyResult
 from jsem.study.rows import simulate
 from jsem.study.scenario import Coefficients, Scenario
 from jsem.study.simulate import Population
+from jsem.study.size import count_and_seed
 from jsem.study.summaries import estimator_rows, rejection_rows
 from jsem.system.system import System
 from jsem_kernels.linalg import Dense
@@ -104,10 +105,7 @@ class Study:
             progress: whether to show a progress bar in a terminal or notebook.
             out: a results folder. Finished chunks are saved there and are not computed again.
         """
-        count = require_count(
-            "replicates", self.replicates if replicates is None else replicates, 2
-        )
-        seed = self.seed if seed is None else require_seed(seed)
+        count, seed = count_and_seed(self, replicates, seed)
         parts = [
             (part, cells if seed == self.seed else part.cells(seed))
             for part, cells in zip(self._parts, self._cells, strict=True)
