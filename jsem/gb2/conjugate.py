@@ -7,14 +7,15 @@ from jax import Array
 from jsem.gb2.model import LOG_VARIANCE, PHI, Form, Panel, Parameters, Prior, regression_mean
 from jsem_kernels import variates
 from jsem_kernels.linalg.stacked import identity_like, inverse_root, matmul, matvec, transpose
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import split
 
 
 def update(
     key: Array, form: Form, parameters: Parameters, path: Array, panel: Panel, prior: Prior
 ) -> Parameters:
     """Draw (phi, beta) jointly, then sigma^2 and tau^2, each from its full conditional."""
-    theta = _coefficients(fold_in(key, 0), form, parameters, path, panel, prior)
+    keys = split(key, 3)
+    theta = _coefficients(keys[0], form, parameters, path, panel, prior)
 
     active = panel.active[:, None].astype(path.dtype)
     residuals = _residuals(theta, path, panel)
@@ -22,7 +23,7 @@ def update(
     squares, count = (v.sum(axes, keepdims=True)[0] for v in (active * residuals**2, active))
     shape = prior.sigma2_shape[:, None] + count / 2
     scale = prior.sigma2_scale[:, None] + squares / 2
-    theta = theta.at[:, LOG_VARIANCE].set(jnp.log(scale / variates.gamma(fold_in(key, 1), shape)))
+    theta = theta.at[:, LOG_VARIANCE].set(jnp.log(scale / variates.gamma(keys[1], shape)))
     if not form.hierarchical:
         return Parameters(theta, parameters.tau2)
 
@@ -32,7 +33,7 @@ def update(
     gaps = jnp.mean((theta - prior.mean[..., None]) ** 2, axis=-1) / prior.variance
     shape = prior.tau2_shape + counted.sum(axis=1) / 2
     scale = prior.tau2_scale + (counted * gaps).sum(axis=1) / 2
-    return Parameters(theta, scale / variates.gamma(fold_in(key, 2), shape))
+    return Parameters(theta, scale / variates.gamma(keys[2], shape))
 
 
 def _residuals(theta: Array, path: Array, panel: Panel) -> Array:

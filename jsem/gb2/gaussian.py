@@ -120,6 +120,7 @@ def absorb(evidence: Quadratic, transition: Transitions) -> tuple[Quadratic, Gau
     return passed_back, GaussianChain(offset, matmul(root, pull), root, matmul(inverse, precision))
 
 
+@jax.jit
 def condition(transitions: Transitions, twist: Twist) -> tuple[GaussianChain, Array]:
     """The posterior chain, and each unit's log marginal likelihood, by a backward filter."""
 
@@ -138,6 +139,7 @@ def condition(transitions: Transitions, twist: Twist) -> tuple[GaussianChain, Ar
     return chain, evidence.constant
 
 
+@jax.jit
 def colour(chain: GaussianChain, noise: Array) -> Array:
     """The path of deviations that the noise produces."""
 

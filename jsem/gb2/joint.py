@@ -30,7 +30,7 @@ from jsem.gb2.model import INTERCEPT, PHI, Form, Panel, Parameters, Prior
 from jsem_kernels import variates
 from jsem_kernels.linalg import Dense
 from jsem_kernels.linalg.stacked import identity_like
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import split
 
 _DEGREES = 8
 _SURROGATE_STEPS = 8
@@ -87,7 +87,7 @@ def move(
     prior: Prior,
 ) -> tuple[Parameters, Array, Array]:
     """The new parameters and path, and the share of the block's members that moved."""
-    start = block.read(parameters.theta)
+    start, keys = block.read(parameters.theta), split(key, 2)
 
     def theta_at(position: Array) -> Array:
         change = (
@@ -104,7 +104,7 @@ def move(
             log_marginal + model.log_prior(form, parameters._replace(theta=theta), prior)
         )
 
-    end = _explore(fold_in(key, 0), surrogate, proposal, start)
+    end = _explore(keys[0], surrogate, proposal, start)
     theta = theta_at(end)
     thetas = jnp.stack([parameters.theta, theta])
     # Loops, here and below, so that the body is compiled once.
@@ -123,7 +123,7 @@ def move(
         return exact - approximate_log_likelihood(twist, transitions, deviations)
 
     old, new = lax.map(log_weight, (thetas, jnp.stack([deviations, proposed])))
-    log_u = jnp.log(variates.uniform(fold_in(key, 1), start.shape[1:], path.dtype))
+    log_u = jnp.log(variates.uniform(keys[1], start.shape[1:], path.dtype))
     moved = (log_u < block.total(new - old)) & (end != start).any(axis=0)
     return (
         parameters._replace(theta=jnp.where(moved[None, None], theta, parameters.theta)),
@@ -151,7 +151,7 @@ def _explore(key: Array, log_target: Any, proposal: Proposal, start: Array) -> A
     A step redraws the t's latent scale and then takes an autoregressive step at that scale. Half
     the steps are independent draws; the others are shorter, and still move where the fit is poor.
     """
-    (size, members), dtype = start.shape, start.dtype
+    (size, members), dtype, keys = start.shape, start.dtype, split(key, 3)
     jitter = 1 + 100 * jnp.finfo(dtype).eps ** 0.75 * identity_like(proposal.covariance)
 
     @jax.vmap
@@ -169,10 +169,10 @@ def _explore(key: Array, log_target: Any, proposal: Proposal, start: Array) -> A
     # The first pass evaluates the start, so that the target is compiled once.
     shape = (_SURROGATE_STEPS + 1, members)
     gammas = variates.gamma(
-        fold_in(key, 0), jnp.full(shape, (_DEGREES + size) / 2, dtype), may_be_small=False
+        keys[0], jnp.full(shape, (_DEGREES + size) / 2, dtype), may_be_small=False
     )
-    noise = variates.normal(fold_in(key, 1), (shape[0], size, members), dtype)
-    lengths, u = variates.uniform(fold_in(key, 2), (2, *shape), dtype)
+    noise = variates.normal(keys[1], (shape[0], size, members), dtype)
+    lengths, u = variates.uniform(keys[2], (2, *shape), dtype)
     lengths = jnp.minimum(100**lengths / 10, 1)
 
     def step(carry: Any, inputs: Any) -> tuple[Any, None]:

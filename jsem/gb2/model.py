@@ -155,6 +155,7 @@ def regression_mean(theta: Array, regressors: Array) -> Array:
     )  # type: ignore[return-value]
 
 
+@jax.jit
 def transitions(theta: Array, panel: Panel, prior: Prior) -> Transitions:
     """After a unit's last period its states are standard normal padding, free of the parameters."""
     active = panel.active[:, None]
@@ -193,12 +194,12 @@ def all_states(form: Form, x: Array) -> list[Array]:
 
 def log_probabilities(form: Form, x: Array, log_cuts: Array) -> Array:
     """(M, ...) from states (D, ...) and cuts (M - 1, ...)."""
-    log_a, log_b, log_p, log_q = all_states(form, x)
-    return brackets.log_probabilities(
-        log_cuts, jnp.exp(log_a), log_b, jnp.exp(log_p), jnp.exp(log_q)
-    )
+    free = dict(zip(form.states, x, strict=True))
+    a, p, q = (jnp.exp(free[name]) if name in free else None for name in "apq")
+    return brackets.log_probabilities(log_cuts, a, free["b"], p, q)
 
 
+@jax.jit
 def log_likelihood(form: Form, x: Array, log_cuts: Array, counts: Array) -> Array:
     """The log likelihood of cells, centred on the saturated model.
 
@@ -209,16 +210,15 @@ def log_likelihood(form: Form, x: Array, log_cuts: Array, counts: Array) -> Arra
 
     def flat(values: Array) -> Array:
         expanded = jnp.expand_dims(values, range(1, len(shape) + 2 - values.ndim))
-        return computed_once(jnp.broadcast_to(expanded, (len(values), *shape))).reshape(
-            len(values), -1
-        )
+        spread = jnp.broadcast_to(expanded, (len(values), *shape))
+        return computed_once(spread.reshape(len(values), -1))
 
     x, log_cuts, saturated, counts = map(flat, (x, log_cuts, brackets.log_shares(counts), counts))
     shapes = [jnp.abs(state) for name, state in zip(form.states, x, strict=True) if name != "b"]
     outside = reduce(jnp.maximum, shapes) >= math.log(MAX_SHAPE)
     observed = sum(counts) > 0
     # States that do not count would still lengthen the continued fraction for all the others.
-    x = jnp.where((observed & ~outside)[None], x, 0)
+    x = computed_once(jnp.where((observed & ~outside)[None], x, 0))
     value = brackets.log_likelihood(log_probabilities(form, x, log_cuts), counts, saturated)
     return jnp.where(observed & outside, -jnp.inf, value).reshape(shape)
 

@@ -19,7 +19,7 @@ from jsem.gb2.gaussian import Twist, condition
 from jsem.gb2.model import INTERCEPT, LOG_VARIANCE, PHI, Form, Panel, Parameters, Prior
 from jsem.gb2.smc import conditional_smc
 from jsem_kernels import variates
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import split
 
 __all__ = ["Info", "Kernel", "State", "init", "step"]
 
@@ -92,6 +92,7 @@ def step(
 
     Under `vmap`, keep `sweep` and `warmup` unbatched, or every sweep pays for the tuning.
     """
+    keys = split(key, 3 + len(state.proposals))
     tuning, searching = sweep < warmup, sweep < warmup * _SEARCH_SHARE
 
     def refit(twist: Twist) -> Twist:
@@ -104,7 +105,7 @@ def step(
     twist = fitted if twisted else jax.tree.map(jnp.zeros_like, fitted)
     transitions = model.transitions(state.parameters.theta, panel, prior)
     path, updated = conditional_smc(
-        fold_in(key, 1),
+        keys[1],
         # While the search moves the Gaussian, the path restarts at its centre. One left far out in
         # its tail would have a weight that no particle could match.
         jnp.where(searching, fitted.centre, state.path),
@@ -116,13 +117,13 @@ def step(
         particles=kernel.particles,
         always_resample=not twisted,
     )
-    parameters = conjugate.update(fold_in(key, 2), form, state.parameters, path, panel, prior)
+    parameters = conjugate.update(keys[2], form, state.parameters, path, panel, prior)
 
     blocks, accepted = joint.blocks(form), jnp.zeros((), path.dtype)
     for index, (block, proposal) in enumerate(zip(blocks, state.proposals, strict=True)):
         if twisted:
             parameters, path, moved = joint.move(
-                fold_in(key, 3 + index),
+                keys[3 + index],
                 form,
                 block,
                 proposal,

@@ -7,18 +7,18 @@ from jax import Array, lax
 from jsem.gb2 import model
 from jsem.gb2.model import LOG_VARIANCE, Form, Panel, Parameters, Prior
 from jsem_kernels import variates
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import split
 
 
 def draw_parameters(key: Array, form: Form, prior: Prior, units: int) -> Parameters:
     """A draw from the prior. The default prior of sigma^2 is too wide to give finite ones."""
     shape, dtype = (*form.present.shape, units), prior.mean.dtype
-    tau2 = jnp.ones_like(prior.tau2_shape)
+    tau2, keys = jnp.ones_like(prior.tau2_shape), split(key, 3)
     if form.hierarchical:
-        tau2 = prior.tau2_scale / variates.gamma(fold_in(key, 0), jnp.asarray(prior.tau2_shape))
+        tau2 = prior.tau2_scale / variates.gamma(keys[0], jnp.asarray(prior.tau2_shape))
     sd = jnp.sqrt(prior.variance * tau2[:, None])
-    theta = prior.mean[..., None] + sd[..., None] * variates.normal(fold_in(key, 1), shape, dtype)
-    gammas = variates.gamma(fold_in(key, 2), jnp.repeat(prior.sigma2_shape[:, None], units, axis=1))
+    theta = prior.mean[..., None] + sd[..., None] * variates.normal(keys[1], shape, dtype)
+    gammas = variates.gamma(keys[2], jnp.repeat(prior.sigma2_shape[:, None], units, axis=1))
     theta = theta.at[:, LOG_VARIANCE].set(jnp.log(prior.sigma2_scale[:, None] / gammas))
     theta = jnp.where(form.own[None, :, None], theta, theta[..., :1])
     return Parameters(jnp.where(form.present[..., None], theta, 0), tau2)
@@ -32,8 +32,8 @@ def simulate(
     The template supplies the cut points, the regressors and each cell's total, which is rounded.
     `prior` supplies the distribution of period 0.
     """
-    transitions = model.transitions(theta, template, prior)
-    noise = variates.normal(fold_in(key, 0), transitions.drift.shape, theta.dtype)
+    transitions, keys = model.transitions(theta, template, prior), split(key, 2)
+    noise = variates.normal(keys[0], transitions.drift.shape, theta.dtype)
     shocks = transitions.drift + jnp.sqrt(transitions.variance) * noise
 
     def period(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -44,5 +44,5 @@ def simulate(
     states, log_cuts = (jnp.swapaxes(values, 0, 1) for values in (path[1:], template.log_cuts))
     probabilities = jnp.moveaxis(jnp.exp(model.log_probabilities(form, states, log_cuts)), 0, -1)
     totals = jnp.round(template.counts.sum(axis=1))
-    counts = jax.random.multinomial(fold_in(key, 1), totals, probabilities, dtype=theta.dtype)
+    counts = jax.random.multinomial(keys[1], totals, probabilities, dtype=theta.dtype)
     return path, template._replace(counts=jnp.swapaxes(counts, 1, 2))

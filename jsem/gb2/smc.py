@@ -11,7 +11,7 @@ from jsem.gb2.gaussian import GaussianChain, Twist, bend_correction, centred, qu
 from jsem.gb2.model import Transitions
 from jsem_kernels import resampling, variates
 from jsem_kernels.linalg.stacked import dot, matvec
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import split
 
 # For each unit: weights (P, U) and uniforms (..., U) give indices (..., U).
 _draw = jax.vmap(resampling.inverse_cdf, in_axes=-1, out_axes=-1)
@@ -50,8 +50,9 @@ def conditional_smc(
         The path, and whether each state was replaced, (T + 1, U).
     """
     periods, size, units = reference.shape
-    noise = variates.normal(fold_in(key, 0), (periods, size, particles, units), reference.dtype)
-    uniforms = variates.uniform(fold_in(key, 1), (periods, particles, units), reference.dtype)
+    keys = split(key, 2)
+    noise = variates.normal(keys[0], (periods, size, particles, units), reference.dtype)
+    uniforms = variates.uniform(keys[1], (periods, particles, units), reference.dtype)
     slots = jnp.broadcast_to(jnp.arange(particles, dtype=jnp.int32)[:, None], (particles, units))
     is_reference = slots == particles - 1
     pinned = twist.to_deviations(reference)

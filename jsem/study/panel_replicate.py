@@ -13,7 +13,7 @@ from jsem.gb2.distribution import GB2
 from jsem.gb2.model import Form, Panel, Parameters, Prior
 from jsem.gb2.simulation import draw_parameters, simulate
 from jsem_kernels import variates
-from jsem_kernels.threefry import fold_in
+from jsem_kernels.threefry import fold_in, split
 
 # With 99 draws the truth has 100 possible ranks, so a 90% band is exactly 90 of them.
 RANK_DRAWS = 99
@@ -56,10 +56,11 @@ def draw_panel(
     key: Array, form: Form, shape: Shape, survey: Survey, prior: Prior, truth: Parameters | None
 ) -> tuple[Parameters, Array, Panel]:
     """With `truth=None` the parameters come from the prior, and then every rank is uniform."""
+    keys = split(key, 3)
     if truth is None:
-        truth = draw_parameters(fold_in(key, 0), form, prior, shape.units)
-    template = _template(fold_in(key, 1), form, shape, survey)
-    return truth, *simulate(fold_in(key, 2), form, truth.theta, template, prior)
+        truth = draw_parameters(keys[0], form, prior, shape.units)
+    template = _template(keys[1], form, shape, survey)
+    return truth, *simulate(keys[2], form, truth.theta, template, prior)
 
 
 def replicate(
@@ -113,14 +114,14 @@ def replicate(
 def _template(key: Array, form: Form, shape: Shape, survey: Survey) -> Panel:
     """Cut points, totals and missing cells, with standard normal regressors."""
     cell, dtype = (shape.periods, 1, shape.units), survey.log_cuts.dtype
-    regressors = len(form.uses[0])
-    noise = variates.normal(fold_in(key, 0), (shape.periods, regressors, shape.units), dtype)
+    regressors, keys = len(form.uses[0]), split(key, 2)
+    noise = variates.normal(keys[0], (shape.periods, regressors, shape.units), dtype)
     trend = jnp.arange(shape.periods, dtype=dtype)[:, None, None]
     log_cuts = (
         survey.log_cuts[None, :, None] + survey.cut_growth * trend + survey.cut_noise * noise[:, :1]
     )
     totals = jnp.where(
-        variates.uniform(fold_in(key, 1), cell, dtype) < survey.missing, 0, survey.sample_size
+        variates.uniform(keys[1], cell, dtype) < survey.missing, 0, survey.sample_size
     )
     return Panel(
         log_cuts=log_cuts,

@@ -9,6 +9,7 @@ import math
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.special import digamma
 
 from jsem_kernels.elementary import log, log1p, polynomial
 from jsem_kernels.fusion import computed_once
@@ -20,9 +21,26 @@ _TERMS_PER_PASS = 8
 _TERMS_PER_DIVISION = 4
 _STIRLING_SERIES = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
 _STIRLING_SHIFT = 9
+_FAR_LOGIT = 40
+# (exp(v) - 1) / v; sixteen terms reach rounding level for |v| <= log 2.
+_EXPM1_SERIES = tuple(1 / math.factorial(k + 1) for k in range(16))
 
 
+@jax.custom_jvp
 def log_beta(p: Array, q: Array) -> Array:
+    return _log_beta(p, q)
+
+
+@log_beta.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    # The series' own derivative is several times longer, and XLA copies it into every consumer.
+    p, q = primals
+    by_p, by_q = (computed_once(digamma(shape) - digamma(p + q)) for shape in primals)
+    return log_beta(p, q), by_p * tangents[0] + by_q * tangents[1]
+
+
+@jax.jit
+def _log_beta(p: Array, q: Array) -> Array:
     """log B(p, q), by Stirling's series at shifted arguments, so no large terms cancel."""
 
     def correction(x: Array) -> Array:
@@ -36,14 +54,16 @@ def log_beta(p: Array, q: Array) -> Array:
         - (b - 0.5) * log1p(a / b)
         + (correction(a) + correction(b) - correction(a + b))
     )
-    # B(p, q) / B(p + 1, q + 1) undoes one step of the shift. Three steps at a time fit in float32.
-    for start in range(0, _STIRLING_SHIFT, 3):
-        steps = range(start, start + 3)
+    # B(p, q) / B(p + 1, q + 1) undoes one step of the shift. Only three steps fit in float32.
+    together = _STIRLING_SHIFT if total.dtype == jnp.float64 else 3
+    for start in range(0, _STIRLING_SHIFT, together):
+        steps = range(start, start + together)
         rising = math.prod((p + q + 2 * k) * (p + q + 2 * k + 1) for k in steps)
         total += log(rising / math.prod((p + k) * (q + k) for k in steps))
     return computed_once(total)
 
 
+@jax.jit
 def log_density(logit: Array, p: Array, q: Array) -> Array:
     """The log density of logit(X) for X ~ Beta(p, q)."""
     positive = logit > 0
@@ -51,6 +71,7 @@ def log_density(logit: Array, p: Array, q: Array) -> Array:
     return jnp.where(positive, -q, p) * logit - (p + q) * shared - log_beta(p, q)
 
 
+@jax.jit
 def log_tail(logit: Array, p: Array, q: Array) -> tuple[Array, Array]:
     """One tail of Beta(p, q) at x = 1 / (1 + exp(-logit)), to full relative accuracy.
 
@@ -72,18 +93,28 @@ def log_tail(logit: Array, p: Array, q: Array) -> tuple[Array, Array]:
     return computed_once(jnp.where(valid, jnp.where(infinite, -jnp.inf, tail), jnp.nan)), upper
 
 
+@jax.jit
+def log_power_tail(logit: Array, p: Array) -> tuple[Array, Array]:
+    """`log_tail` at q = 1, where I_x(p, 1) = x^p. The tail is the one on x's side of the median."""
+    infinite = jnp.isinf(logit)
+    finite = jnp.where(infinite, 0, logit)
+    positive = finite > 0
+    minus_log_x = log1p(jnp.exp(jnp.where(positive, -finite, finite))) - jnp.where(
+        positive, 0, finite
+    )
+    minus_log_x = computed_once(minus_log_x)
+    depth = p * minus_log_x
+    upper = jnp.where(infinite, logit > 0, depth < math.log(2))
+    # 1 - x^p = p (-log x) series. Far out -log x is exp(-logit), which would underflow.
+    series, far = polynomial(_EXPM1_SERIES, jnp.where(upper, -depth, 0)), finite > _FAR_LOGIT
+    rest = log(p * series * jnp.where(far, 1, minus_log_x)) - jnp.where(far, finite, 0)
+    return computed_once(jnp.where(infinite, -jnp.inf, jnp.where(upper, rest, -depth))), upper
+
+
 def log_betainc(logit: Array, p: Array, q: Array) -> Array:
     """log I_x(p, q) at x = 1 / (1 + exp(-logit)). The upper tail is this at (-logit, q, p)."""
     tail, upper = log_tail(logit, p, q)
     return jnp.where(upper, log1p(-jnp.exp(tail)), tail)
-
-
-def betainc(p: Array, q: Array, x: Array) -> Array:
-    """I_x(p, q), with SciPy's order of arguments. XLA reads a subnormal x as 0."""
-    at_end = (x == 0) | (x == 1)
-    inside = jnp.where(at_end, 0.5, x)
-    logit = jnp.where(at_end, jnp.where(x == 0, -jnp.inf, jnp.inf), log(inside) - log1p(-inside))
-    return jnp.exp(log_betainc(logit, p, q))
 
 
 def _passes(p: Array, q: Array) -> Array:
@@ -100,6 +131,7 @@ def _passes(p: Array, q: Array) -> Array:
     return jnp.ceil(terms / _TERMS_PER_PASS).astype(jnp.int32)
 
 
+@jax.jit
 def _evaluate(x: Array, a: Array, b: Array, passes: Array) -> Array:
     """t = a + n_1 / (a + 1 + n_2 / (a + 2 + ...)), for which I_x(a, b) = x^a (1 - x)^b / (B t).
 

@@ -1,14 +1,18 @@
 """The probabilities that a GB2 distribution gives to income brackets."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jsem_kernels.beta import log_tail
+from jsem_kernels.beta import log_power_tail, log_tail
 from jsem_kernels.elementary import log, log1p
 from jsem_kernels.fusion import computed_once
 
 
-def log_probabilities(log_cuts: Array, a: Array, log_b: Array, p: Array, q: Array) -> Array:
+@jax.jit
+def log_probabilities(
+    log_cuts: Array, a: Array, log_b: Array, p: Array | None, q: Array | None
+) -> Array:
     """Log probabilities of the M brackets between 0, M - 1 rising cut points and infinity.
 
     The distribution function is I_x(p, q) with logit(x) = a (log c - log b) (McDonald 1984). Each
@@ -19,27 +23,40 @@ def log_probabilities(log_cuts: Array, a: Array, log_b: Array, p: Array, q: Arra
 
     Args:
         log_cuts: (M - 1, ...), where each cut broadcasts with the parameters.
-        a, log_b, p, q: (...).
+        a, log_b, p, q: (...). A p or q of None is 1, which has a closed form.
 
     Returns:
         (M, ...).
     """
-    batch = jnp.broadcast_shapes(log_cuts.shape[1:], a.shape, log_b.shape, p.shape, q.shape)
+    parameters = (a, log_b, p, q)
+    batch = jnp.broadcast_shapes(
+        log_cuts.shape[1:], *(v.shape for v in jax.tree.leaves(parameters))
+    )
     log_cuts = jnp.expand_dims(log_cuts, range(1, len(batch) + 2 - log_cuts.ndim))
-    a, log_b, p, q = (jnp.broadcast_to(value, (1, *batch)) for value in (a, log_b, p, q))
+    a, log_b, p, q = jax.tree.map(lambda v: jnp.broadcast_to(v, (1, *batch)), parameters)
     # Infinite cuts bypass the product, whose derivative in `a` would be infinite.
     infinite = jnp.isinf(log_cuts)
     logit = jnp.where(infinite, log_cuts, a * (jnp.where(infinite, 0, log_cuts) - log_b))
-    tail, upper = log_tail(logit, p, q)
+    tail, upper = _tails(logit, p, q)
 
+    # Stored, or XLA works it out again at both ends of a bracket, in a loop that stays scalar.
+    upper = computed_once(upper.astype(tail.dtype)) > 0
     inner = _between(tail[:-1], upper[:-1], tail[1:], upper[1:])
-    ends = _between(
-        jnp.stack([jnp.full_like(tail[0], -jnp.inf), tail[-1]]),
-        jnp.stack([jnp.zeros_like(upper[0]), upper[-1]]),
-        jnp.stack([tail[0], jnp.full_like(tail[0], -jnp.inf)]),
-        jnp.stack([upper[0], jnp.ones_like(upper[0])]),
+    # The first bracket is a lower tail, and the last an upper one.
+    first, last = (
+        computed_once(jnp.where(is_own, own, _log_rest(jnp.exp(own))))
+        for own, is_own in ((tail[:1], ~upper[:1]), (tail[-1:], upper[-1:]))
     )
-    return computed_once(jnp.concatenate([ends[:1], inner, ends[1:]]))
+    return jnp.concatenate([first, inner, last])
+
+
+def _tails(logit: Array, p: Array | None, q: Array | None) -> tuple[Array, Array]:
+    if q is None:
+        return log_power_tail(logit, jnp.ones_like(logit) if p is None else p)
+    if p is None:
+        tail, lower = log_power_tail(-logit, q)
+        return tail, ~lower
+    return log_tail(logit, p, q)
 
 
 def _between(start: Array, start_is_upper: Array, end: Array, end_is_upper: Array) -> Array:
@@ -50,8 +67,13 @@ def _between(start: Array, start_is_upper: Array, end: Array, end_is_upper: Arra
     outside = jnp.exp(jnp.where(start_is_upper, end, start) - whole) + jnp.where(
         end_is_upper & ~start_is_upper, jnp.exp(end), 0
     )
-    empty |= outside >= 1
-    return computed_once(jnp.where(empty, -jnp.inf, whole + log1p(-jnp.where(empty, 0, outside))))
+    return computed_once(jnp.where(empty, -jnp.inf, whole + _log_rest(outside)))
+
+
+def _log_rest(share: Array) -> Array:
+    """log(1 - share), with a finite derivative where nothing is left."""
+    nothing = share >= 1
+    return jnp.where(nothing, -jnp.inf, log1p(-jnp.where(nothing, 0, share)))
 
 
 def log_shares(counts: Array) -> Array:
@@ -60,12 +82,16 @@ def log_shares(counts: Array) -> Array:
     return computed_once(log(jnp.where(counts > 0, counts / jnp.where(total > 0, total, 1), 1)))
 
 
+@jax.jit
 def log_likelihood(log_probability: Array, counts: Array, saturated: Array) -> Array:
     """The multinomial log likelihood less the saturated model's, summed over the leading axis.
 
     Centring each term on `saturated = log_shares(counts)` keeps the sum small enough for float32.
     A bracket with no count adds zero, whatever its probability; counts need not be whole numbers.
     """
-    terms = counts * jnp.where(counts > 0, log_probability - saturated, 0)
     # Adding row by row vectorises over the batch, which XLA's reduction does not.
-    return sum(terms[1:], terms[0])
+    first, *rest = (
+        count * jnp.where(count > 0, own - best, 0)
+        for own, count, best in zip(log_probability, counts, saturated, strict=True)
+    )
+    return sum(rest, first)

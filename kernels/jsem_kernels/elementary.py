@@ -41,14 +41,12 @@ def _log_of_sum(x: Array, remainder: Array | float) -> Array:
 
 
 @jax.custom_jvp
-def log(x: Array) -> Array:
-    """Natural logarithm."""
+def _log(x: Array) -> Array:
     return _log_of_sum(x, 0.0) if x.dtype == jnp.float64 else jnp.log(x)
 
 
 @jax.custom_jvp
-def log1p(x: Array) -> Array:
-    """log(1 + x), accurate near zero."""
+def _log1p(x: Array) -> Array:
     if x.dtype != jnp.float64:
         return jnp.log1p(x)
     total = 1 + x
@@ -56,5 +54,6 @@ def log1p(x: Array) -> Array:
     return _log_of_sum(total, x - (jnp.maximum(total, 0) - 1))
 
 
-log.defjvps(lambda tangent, _, x: tangent / x)
-log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+_log.defjvps(lambda tangent, _, x: tangent / x)
+_log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+log, log1p = jax.jit(_log), jax.jit(_log1p)

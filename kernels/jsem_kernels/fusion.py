@@ -5,17 +5,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-@jax.custom_jvp
+@jax.jit
 def computed_once(x: Array) -> Array:
     """`x` itself, stored in memory when it has several consumers or is broadcast.
 
     XLA copies a chain of cheap operations into every consumer, however long the chain is, and on
     CPUs it drops `optimization_barrier` before it fuses. It does not copy a division, so this
-    divides by a 1 that it cannot see through.
+    divides by a 1 that it cannot see through. LLVM can, and leaves the division out.
     """
     if jnp.issubdtype(x.dtype, jnp.integer):
         return lax.div(x, (x | 1) & 1)
-    return x / jnp.where(jnp.isnan(x), x, 1)
-
-
-computed_once.defjvp(lambda primals, tangents: (computed_once(*primals), tangents[0]))
+    return x / jnp.where(jnp.isnan(x), x.dtype.type(2), x.dtype.type(1))

@@ -44,7 +44,21 @@ def key_words(key: Array) -> Words:
     return data[0], data[1]
 
 
+@jax.jit
 def fold_in(key: Array, index: ArrayLike) -> Array:
     """`jax.random.fold_in`, bit for bit on Threefry keys."""
-    words = [computed_once(word) for word in encrypt(key_words(key), 0, index)]
-    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+    words = _computed_together(encrypt(key_words(key), 0, index))
+    return jax.random.wrap_key_data(jnp.stack(words, axis=-1), impl="threefry2x32")
+
+
+def split(key: Array, count: int) -> Array:
+    """The keys `fold_in(key, i)` for i below `count`, from one copy of the rounds."""
+    return fold_in(key, jnp.arange(count, dtype=jnp.uint32))
+
+
+def _computed_together(words: Words) -> Words:
+    """A kernel has one output, so two words that are stored apart run the rounds twice."""
+    if not jax.enable_x64.value:
+        return computed_once(words[0]), computed_once(words[1])
+    both = computed_once((words[0].astype(jnp.uint64) << 32) | words[1].astype(jnp.uint64))
+    return (both >> 32).astype(jnp.uint32), both.astype(jnp.uint32)

@@ -5,10 +5,12 @@ would get alone. As with `jax.random`, a key serves one call.
 """
 
 import math
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -25,6 +27,7 @@ _SINE_SERIES = tuple(
 )
 
 
+@partial(jax.jit, static_argnames="dtype")
 def _open_unit(words: Words, dtype: Any) -> Array:
     """Midpoints of 2^52 cells of (0, 1), or of 2^23 in float32."""
     if dtype == jnp.float64:
@@ -35,11 +38,21 @@ def _open_unit(words: Words, dtype: Any) -> Array:
     return computed_once(one_to_two - (1 - float(jnp.finfo(dtype).eps) / 2))
 
 
-def _normal_pair(key: Words, stream: ArrayLike, position: ArrayLike, dtype: Any) -> Words:
-    """Two independent normals by Box and Muller (1958), from streams `stream` and `stream + 1`."""
-    radius = jnp.sqrt(-2 * log(_open_unit(encrypt(key, stream, position), dtype)))
+def _uniforms(key: Words, stream: ArrayLike, count: int, position: Any, dtype: Any) -> list[Array]:
+    """A draw at each position, from each of `count` consecutive streams."""
+    if not position.ndim:
+        # Scalars stay apart, so that each is contiguous over a batch.
+        return [_open_unit(encrypt(key, stream + i, position), dtype) for i in range(count)]
+    streams = stream + jnp.expand_dims(_positions((count,)), range(1, position.ndim + 1))
+    return list(_open_unit(encrypt(key, streams, position[None]), dtype))
+
+
+@jax.jit
+def _normal_pair(first: Array, second: Array) -> tuple[Array, Array]:
+    """Two independent normals from two uniforms, by Box and Muller (1958)."""
+    radius = jnp.sqrt(-2 * log(first))
     # The angle, in quarter turns between -2 and 2.
-    turn = 4 * _open_unit(encrypt(key, stream + 1, position), dtype) - 2
+    turn = 4 * second - 2
     to_axis = 1 - jnp.abs(turn)
     folded = jnp.where(turn < 0, jnp.abs(to_axis) - 1, 1 - jnp.abs(to_axis))
     sine, cosine = (v * polynomial(_SINE_SERIES, v * v) for v in (folded, to_axis))
@@ -58,7 +71,7 @@ def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal draws."""
     count = math.prod(shape)
-    pairs = _normal_pair(key_words(key), 0, _positions(((count + 1) // 2,)), dtype)
+    pairs = _normal_pair(*_uniforms(key_words(key), 0, 2, _positions(((count + 1) // 2,)), dtype))
     return jnp.concatenate(pairs)[:count].reshape(shape)
 
 
@@ -68,7 +81,10 @@ def normal_matrix(key: Array, shape: tuple[int, int], dtype: Any, storage: type[
     if not issubclass(storage, Unrolled) or rows * columns == 0:
         return storage.from_array(normal(key, shape, dtype))
     words = key_words(key)
-    pairs = [_normal_pair(words, 0, i, dtype) for i in range((rows * columns + 1) // 2)]
+    pairs = [
+        _normal_pair(*_uniforms(words, 0, 2, np.uint32(i), dtype))
+        for i in range((rows * columns + 1) // 2)
+    ]
     flat = [pair[half] for half in range(2) for pair in pairs]
     return storage.from_scalars([flat[i * columns : (i + 1) * columns] for i in range(rows)], dtype)
 
@@ -79,6 +95,7 @@ def normal_like(key: Array, matrix: M) -> M:
     return normal_matrix(key, matrix.shape, matrix.dtype, type(matrix))
 
 
+@partial(jax.jit, static_argnames="may_be_small")
 def gamma(key: Array, concentration: Array, *, may_be_small: bool = True) -> Array:
     """Gamma(concentration, 1) draws by the rejection method of Marsaglia and Tsang (2000).
 
@@ -91,13 +108,22 @@ def gamma(key: Array, concentration: Array, *, may_be_small: bool = True) -> Arr
     d = boosted - 1 / 3
     c = lax.rsqrt(9 * d)
 
+    def candidate(x: Array) -> tuple[Array, Array]:
+        """The draw that a normal proposes, and the probability of accepting it."""
+        excess = c * x * (3 + c * x * (3 + c * x))  # v - 1, with v = (1 + c x)^3
+        chance = jnp.exp(x * x / 2 + d * (log1p(excess) - excess))
+        return d + d * excess, jnp.where(excess > -1, chance, 0)
+
+    # The whole batch repeats a pass if one member needs it, so each pass tries both of its normals.
+    # One uniform decides both: past the first chance, it is uniform on what is left.
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         stream, draw = carry
-        x, _ = _normal_pair(words, stream, position, dtype)
-        log_u = log(_open_unit(encrypt(words, stream + 2, position), dtype))
-        excess = c * x * (3 + c * x * (3 + c * x))  # v - 1, with v = (1 + c x)^3
-        accept = log_u < x * x / 2 + d * (log1p(excess) - excess)
-        return stream + 3, jnp.where((draw < 0) & accept, d + d * excess, draw)
+        *pair, u = _uniforms(words, stream, 3, position, dtype)
+        (first, chance), (second, later) = map(candidate, _normal_pair(*pair))
+        found = jnp.where(
+            u < chance, first, jnp.where(u - chance < (1 - chance) * later, second, -1)
+        )
+        return stream + 3, jnp.where(draw < 0, found, draw)
 
     # A negative entry is still waiting for its draw. NaN never waits, so the loop ends.
     waiting = jnp.where((boosted >= 1) & (boosted < jnp.inf), -jnp.ones_like(d), jnp.nan)

@@ -35,8 +35,10 @@ def random_arguments(low, high, count=60_000):
     return p, q, np.maximum(np.choose(np.arange(count) % 3, places), 1e-37)
 
 
-# Under vmap each point gets only the depth that its own shapes call for.
-betainc = jax.jit(jax.vmap(beta.betainc))
+def betainc(p, q, x):
+    """Under vmap each point gets only the depth that its own shapes call for."""
+    logit = special.logit(np.float64(x)).astype(x.dtype)
+    return np.exp(jax.jit(jax.vmap(beta.log_betainc))(logit, p, q))
 
 
 @pytest.mark.parametrize(("low", "high", "error"), [(0.05, 200, 1e-12), (1e-3, 1e6, 1e-8)])
@@ -111,6 +113,28 @@ def test_brackets_and_their_gradients_in_all_four_parameters(point):
             for order in np.eye(4, dtype=int).tolist()
         ]
         assert_allclose(slopes[index], exact, rtol=1e-8, atol=1e-11)
+
+
+@pytest.mark.parametrize(("p", "q"), [(None, None), (None, 0.3), (13.0, None), (1e5, None)])
+def test_closed_forms_equal_the_continued_fraction(p, q):
+    """Out to tails that underflow, and with padding."""
+    log_cuts = np.r_[-400, np.log(CUTS), 19.9, 20.1, 400, np.inf]
+    point = [2.0, 0.1, p, q]
+
+    @jax.jit
+    def with_slopes(parameters):
+        def compute(parameters):
+            return brackets.log_probabilities(log_cuts, *parameters)
+
+        return compute(parameters), jax.jacrev(compute)(parameters)
+
+    values, slopes = with_slopes(point)
+    expected, expected_slopes = with_slopes([value or 1.0 for value in point])
+    assert values[-1] == -np.inf
+    assert_allclose(values, expected, rtol=1e-9, atol=1e-9, equal_nan=False)
+    for own, general in zip(slopes, expected_slopes, strict=True):
+        if own is not None:
+            assert_allclose(own, general, rtol=1e-7, atol=1e-9, equal_nan=False)
 
 
 def test_padding_and_empty_brackets_add_nothing():

@@ -4,6 +4,7 @@ This compiles far faster than `Unrolled`, and suits code that is repeated inside
 batches of tens to hundreds. A vector is (rows, *batch).
 """
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -19,6 +20,7 @@ def identity_like(matrix: Array) -> Array:
     return jnp.broadcast_to(jnp.expand_dims(eye, range(2, matrix.ndim)), matrix.shape)
 
 
+@jax.jit
 def matvec(matrix: Array, vector: Array) -> Array:
     shape = (len(matrix), *jnp.broadcast_shapes(matrix.shape[2:], vector.shape[1:]))
     terms = (matrix[:, j] * vector[j][None] for j in range(len(vector)))
@@ -29,11 +31,13 @@ def matmul(left: Array, right: Array) -> Array:
     return matvec(left[:, :, None], right)
 
 
+@jax.jit
 def dot(left: Array, right: Array) -> Array:
     zero = jnp.zeros(jnp.broadcast_shapes(left.shape[1:], right.shape[1:]), left.dtype)
     return sum((a * b for a, b in zip(left, right, strict=True)), zero)
 
 
+@jax.jit
 def inverse_root(matrix: Array) -> Array:
     """The lower triangular W with W A W' = I, so that A^-1 = W'W, for a positive definite A.
 
@@ -50,5 +54,6 @@ def inverse_root(matrix: Array) -> Array:
     return work[:, size:]
 
 
+@jax.jit
 def diagonal(matrix: Array) -> Array:
     return jnp.stack([matrix[i, i] for i in range(len(matrix))])
