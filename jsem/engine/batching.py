@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, SingleDeviceSharding
 
 from jsem.engine.devices import Devices
 from jsem.engine.job import Job
@@ -66,8 +66,14 @@ def compile_batched(
         return _compile(function, job.devices, structure, types, packed, jax.enable_x64.value)
 
 
-def _sharding(devices: Devices, spec: PartitionSpec) -> NamedSharding:
-    return NamedSharding(Mesh(np.array(devices), ("batch",)), spec)
+def _mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), ("batch",))
+
+
+def _sharding(devices: Devices, spec: PartitionSpec) -> Sharding:
+    if len(devices) == 1:
+        return SingleDeviceSharding(devices[0])
+    return NamedSharding(_mesh(devices), spec)
 
 
 @lru_cache(maxsize=64)
@@ -88,13 +94,14 @@ def _compile(
     # Each device runs its own part to the end, so loops never wait for each other.
     sharded = jax.shard_map(
         batched,
-        mesh=_sharding(devices, _SPLIT).mesh,
+        mesh=_mesh(devices),
         in_specs=specs,
         out_specs=_SPLIT_LAST if packed else _SPLIT,
         check_vma=False,
     )
     jitted = jax.jit(
-        sharded,
+        # Partitioning takes time to compile even when there is nothing to divide.
+        sharded if len(devices) > 1 else batched,
         in_shardings=tuple(_sharding(devices, spec) for spec in specs),
         compiler_options=CPU_COMPILER_OPTIONS if devices[0].platform == "cpu" else None,
     )

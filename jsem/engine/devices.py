@@ -10,7 +10,7 @@ import jax
 from jsem.errors import InputError, require_count
 
 # A CPU is fastest while a chunk's vectors stay in its cache; an accelerator needs many more.
-_CPU_CHUNK, _ACCELERATOR_FACTOR = 2048, 64
+_CPU_CHUNK, _ACCELERATOR_FACTOR = 4096, 64
 _VECTOR_WIDTH = 8
 # A scheduler may grant far less than the machine has, and larger chunks gain nothing on a CPU.
 _CPU_BYTES = 2**28

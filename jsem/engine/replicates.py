@@ -4,6 +4,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -78,6 +79,13 @@ def _replicate(index: Array, key: Array, function: Callable[..., Any], *shared: 
     return function(fold_in(key, index), *shared)
 
 
+@lru_cache(maxsize=16)
+def _bytes_needed(program: Any) -> int:
+    """On each device, or 0 if XLA does not say. Asking can take as long as running a cell."""
+    usage = program.memory_analysis()
+    return usage.temp_size_in_bytes + _QUEUE_LENGTH * usage.output_size_in_bytes if usage else 0
+
+
 class _Batches:
     """The compiled function, at a chunk size that fits in memory."""
 
@@ -86,10 +94,8 @@ class _Batches:
     ) -> None:
         self._job, self._arguments = job, share(job.devices, arguments)
         self._compile(chunk_size(count, job.devices, chunk, cpu_chunk))
-        usage = self._program.memory_analysis() if chunk is None else None
-        if usage is not None:
-            needed = usage.temp_size_in_bytes + _QUEUE_LENGTH * usage.output_size_in_bytes
-            fitting = self.size * memory_budget(job.devices[0]) // max(needed, 1)
+        if chunk is None and (needed := _bytes_needed(self._program)):
+            fitting = self.size * memory_budget(job.devices[0]) // needed
             if len(job.devices) < self.size > fitting:
                 self._compile(round_up(max(fitting, 1), len(job.devices)))
         self.template: Packed = self._program.out_info
