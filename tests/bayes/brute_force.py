@@ -1,14 +1,21 @@
 """Posteriors from their definitions, in NumPy alone. Nothing here calls jsem's algebra."""
 
+from functools import cache
+
 import numpy as np
 from scipy.special import multigammaln
 
 
+@cache
+def _affine_parts(system):
+    size = sum(system.layout.sizes)
+    origin = system.structural_matrix(np.zeros(size))
+    return origin, np.stack([system.structural_matrix(unit) - origin for unit in np.eye(size)])
+
+
 def structure(system, coefficients):
     """C for a batch of coefficients, (batch, variables, relations)."""
-    size = coefficients.shape[1]
-    origin = system.structural_matrix(np.zeros(size))
-    slopes = np.stack([system.structural_matrix(unit) - origin for unit in np.eye(size)])
+    origin, slopes = _affine_parts(system)
     return origin + np.tensordot(coefficients, slopes, 1)
 
 
@@ -19,11 +26,9 @@ def reduced_form(system, coefficients):
 
 def log_volume(function, points):
     """log sqrt(det(D'D)), with D by the complex step."""
-    steps = [
-        function(points + 1e-20j * unit).imag.reshape(len(points), -1)
-        for unit in np.eye(points.shape[1])
-    ]
-    derivative = 1e20 * np.stack(steps, axis=-1)
+    count, size = points.shape
+    stepped = (points[:, None] + 1e-20j * np.eye(size)).reshape(-1, size)
+    derivative = 1e20 * function(stepped).imag.reshape(count, size, -1).mT
     return np.linalg.slogdet(derivative.mT @ derivative)[1] / 2
 
 

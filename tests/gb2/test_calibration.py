@@ -2,6 +2,8 @@
 
 import tomllib
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -20,7 +22,7 @@ def calibrate(model, **design):
     study = jsem.PanelStudy(
         jsem.gb2.Model(**MODEL | model), **DESIGN | {"warmup": 60, "draws": 297} | design
     )
-    result = study.run(replicates=120)
+    result = study.run(replicates=120, devices=1)
     assert (result.diagnostics["status"] == "ok").all()
     return result
 
@@ -51,13 +53,18 @@ def test_calibrated(model):
 
 def test_calibration_fails_only_when_ancestor_weights_are_broken(monkeypatch):
     """With the bootstrap filter, which samples an ancestor in every period."""
-    model, design = (
-        {"distribution": "fisk"},
-        {"proposal": "bootstrap", "sample_size": 10, "periods": 8},
-    )
-    assert_calibrated(calibrate(model, **design, particles=8))
-    monkeypatch.setattr(smc, "ancestor_log_density", lambda *_: 0.0)
-    jsem.engine.batching._compile.cache_clear()
+    correct, switch = smc.ancestor_log_density, {"broken": False}
+
+    def switched(*arguments):
+        # The switch is read when the program runs, so that one compilation serves both.
+        flag = jax.ShapeDtypeStruct((), bool)
+        broken = jax.pure_callback(lambda: np.bool_(switch["broken"]), flag)
+        return jnp.where(broken, 0, correct(*arguments))
+
+    monkeypatch.setattr(smc, "ancestor_log_density", switched)
+    design = {"proposal": "bootstrap", "particles": 8, "sample_size": 10, "periods": 8}
+    assert_calibrated(calibrate({"distribution": "fisk"}, **design))
+    switch["broken"] = True
     with pytest.raises(AssertionError, match="not uniform"):
-        assert_calibrated(calibrate(model, **design, particles=8))
+        assert_calibrated(calibrate({"distribution": "fisk"}, **design))
     jsem.engine.batching._compile.cache_clear()

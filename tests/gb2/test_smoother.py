@@ -69,7 +69,7 @@ def check_invariance(periods, kind):
     problem = Problem(periods)
     start = problem.generator.multivariate_normal(problem.mean, problem.covariance, CHAINS)
 
-    @jax.jit
+    @partial(jax.jit, compiler_options={"xla_backend_optimization_level": 1})
     def sweeps(path, transitions, twist):
         kernel = partial(smc.conditional_smc, particles=4, always_resample=kind == "bootstrap")
         arguments = (
