@@ -19,7 +19,8 @@ if TYPE_CHECKING:
     from jsem.study.coverage_study import CoverageStudy
     from jsem.study.custom import replicate
     from jsem.study.panel_study import PanelStudy
-    from jsem.study.scenario import NormalRegressors, Scenario
+    from jsem.study.regressors import NormalRegressors
+    from jsem.study.scenario import Scenario
     from jsem.study.study import Study
     from jsem.system.system import System
 
@@ -62,7 +63,7 @@ _HOMES = {
     "CoverageStudy": "study.coverage_study",
     "InputError": "errors",
     "MixingWarning": "errors",
-    "NormalRegressors": "study.scenario",
+    "NormalRegressors": "study.regressors",
     "PanelStudy": "study.panel_study",
     "PrecisionWarning": "errors",
     "ReadingWarning": "errors",

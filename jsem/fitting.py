@@ -13,13 +13,14 @@ from jsem.engine.keys import require_seed
 from jsem.engine.precision import Precision
 from jsem.errors import InputError, given_options, require_choice, require_count
 from jsem.linear import methods as classical
-from jsem.linear.front import ClassicalFit, fit_classical
+from jsem.linear.front import fit_classical
 from jsem.linear.methods import Classical
-from jsem.linear.on_data import precision_notices, require_cluster
+from jsem.linear.on_data import chosen_cov, data_notices
+from jsem.linear.result import ClassicalFit
 from jsem.linear.sample import Cov
 from jsem.linear.structure import recursive_order
 from jsem.system.columns import Table, as_frame
-from jsem.system.design import broken_identities, reduce_frame, require_full_rank
+from jsem.system.design import reduce_frame, require_full_rank
 from jsem.system.identification import completed
 from jsem.system.system import System
 
@@ -113,9 +114,8 @@ def fit(
         system = completed(system)
     chosen: Classical | Gibbs | ReducedRank
     if method in classical.METHODS:
-        cov = cov or ("unadjusted" if cluster is None else "cluster")
+        cov = chosen_cov(cov, cluster)
         chosen = Classical.of(system, method, options | {"cov": cov, "chains": chains})
-        require_cluster(chosen.convention, cluster)
         request, steps = chosen.statement(), 0
     else:
         given_options(method, {"cov": cov != "unadjusted" and cov, "cluster": cluster}, ())
@@ -151,9 +151,6 @@ def fit(
         if isinstance(chosen, Classical):
             return job.finish(fit_classical(system, design, chosen, job.dtype))
         require_full_rank(system, design, instrumented=True)
-        notices = (
-            *broken_identities(system, design),
-            *precision_notices(system.layout, design.root, design.nobs, job.dtype),
-        )
+        notices = data_notices(system, design, job.dtype)
         sample: Any = fit_gibbs if isinstance(chosen, Gibbs) else fit_reduced_rank
         return job.finish(sample(job, system, design, chosen, chains, seed, notices))

@@ -6,6 +6,7 @@ import sys
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import jsem
 from jsem.io.examples import catalogue
@@ -182,6 +183,16 @@ def test_comparison_holds_each_fit(command):
             "compare", "model.toml", "data.csv", "--methods", "fuller", "--cov", "robust"
         ).out
     )
+
+
+def test_compared_intervals_follow_each_fits_degrees_of_freedom():
+    data = market_data(rows=8)
+    fits = {
+        str(small): jsem.fit(MARKET, data, "ols", small_sample=small) for small in (False, True)
+    }
+    first = jsem.compare(fits).to_frame().groupby("fit").first()
+    widths = (first["high"] - first["estimate"]) / first["std_error"]
+    assert_allclose(widths, [stats.norm.ppf(0.95), stats.t.ppf(0.95, 8 - MARKET.layout.sizes[0])])
 
 
 def test_names_stay_text_in_latex(command, folder):

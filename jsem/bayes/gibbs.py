@@ -9,9 +9,9 @@ invariant. It has three parts:
 
 1. H | b ~ Wishart(nu + T, (S + E'E)^-1).
 2. b | H. In a triangular system det B = 1, and this is the normal of seemingly unrelated
-regressions
-   (Percy 1992). Otherwise each equation is drawn in turn: det B is linear in its coefficients, so
-   only one direction is not normal, and that takes a Metropolis step (Waggoner and Zha 2003).
+   regressions (Percy 1992). Otherwise each equation is drawn in turn: det B is linear in its
+   coefficients, so only one direction is not normal, and that takes a Metropolis step (Waggoner and
+   Zha 2003).
 3. Each equation with endogenous regressors again, now holding the reduced form's covariance fixed.
    Given H such a coefficient can hardly move, since it determines the errors' correlation; so the
    two parametrisations are interwoven (Yu and Meng 2011).
@@ -25,11 +25,7 @@ from jax import Array
 from jsem.bayes.collapsed import collapsed
 from jsem.bayes.gibbs_posterior import Posterior, replaced
 from jsem.bayes.gibbs_updates import all_equations, interwoven, one_equation
-from jsem.linear.least_squares import (
-    basis_products,
-    regressions,
-    to_coefficients,
-)
+from jsem.linear.least_squares import basis_products, regressions, to_coefficients
 from jsem.linear.sample import Sample, root_matrix
 from jsem.linear.structure import recursive_order
 from jsem.system.layout import Layout

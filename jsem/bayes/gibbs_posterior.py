@@ -33,9 +33,8 @@ class Posterior(NamedTuple):
 
     def weights(self, state: Matrix) -> Matrix:
         """C, (variables, G)."""
-        layout = self.layout
-        variables = layout.instruments + len(layout.sizes) + len(layout.identities)
-        return residual_weights(layout, self.coefficients(state), variables)
+        variables = self.layout.complete_variables
+        return residual_weights(self.layout, self.coefficients(state), variables)
 
     def residuals_at(self, state: Matrix) -> Matrix:
         return self.residuals - self.basis @ in_own_column(self.layout, state)

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from jsem_kernels import variates
+from jsem_kernels.arrays import namespace
 from jsem_kernels.elementary import log, log1p
 from jsem_kernels.linalg import Dense, Eager, Matrix
 from jsem_kernels.threefry import fold_in
@@ -94,7 +95,7 @@ def _log_t(offset: Matrix, root: Matrix, degrees: int) -> Array:
 
 def normalised(log_weights: Any) -> Any:
     """Weights that sum to one along the first axis."""
-    xp = np if isinstance(log_weights, np.ndarray) else jnp
+    xp = namespace(log_weights)
     weights = xp.exp(log_weights - log_weights.max(axis=0, keepdims=True))
     return weights / weights.sum(axis=0, keepdims=True)
 

@@ -71,7 +71,7 @@ def prepare(
     other systems the general one. "flat" is for one over-identified equation.
     """
     root, degrees = root_matrix(layout, sample), sample.nobs
-    volume: Volume = "general" if general or paper_model(layout) is None else "paper"
+    volume = _diffuse_volume(layout, general)
     if isinstance(prior, Conjugate):
         root, degrees = _with_prior(root, prior), degrees + prior.degrees
     elif prior != "diffuse":
@@ -123,10 +123,14 @@ def log_j(a: Array, beta: Array) -> Array:
 
 def log_prior(layout: Layout, coefficients: Array, *, general: bool = False) -> Array:
     """The log of the diffuse prior's volume element, as a density in the stacked coefficients."""
-    surface = Surface(layout, "general" if general or paper_model(layout) is None else "paper")
-    variables = layout.instruments + len(layout.sizes) + len(layout.identities)
+    surface = Surface(layout, _diffuse_volume(layout, general))
+    variables = layout.complete_variables
     weights = residual_weights(layout, Dense(jnp.asarray(coefficients)[:, None]), variables)
     return log_volume(surface, weights, weights, weights)
+
+
+def _diffuse_volume(layout: Layout, general: bool) -> Volume:
+    return "general" if general or paper_model(layout) is None else "paper"
 
 
 def _with_prior(root: Matrix, prior: Conjugate) -> Matrix:

@@ -10,7 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from jsem.errors import InputError, require_choice, require_count
-from jsem_kernels.maxplus import namespace
+from jsem_kernels.arrays import namespace
 
 Direction = Literal["increasing", "decreasing"]
 _MOST_LISTED = 10**7

@@ -6,16 +6,17 @@ from typing import Any, Literal
 import numpy as np
 
 from jsem.bounds import inference
-from jsem.bounds.arrangements import MOST_THRESHOLDS, Direction
-from jsem.bounds.inequalities import Allowance, tolerance
+from jsem.bounds.arrangements import Direction
+from jsem.bounds.inequalities import Allowance
+from jsem.bounds.options import precision_notices, require_few_thresholds, sampling_options
 from jsem.bounds.result import IdentifiedSet
+from jsem.bounds.rows import Names, Roles, Rows
 from jsem.bounds.search import DEFAULT_BUDGET, Problem
-from jsem.bounds.table import Counts, Names, Roles, Rows, frequencies
+from jsem.bounds.table import Counts, frequencies
 from jsem.bounds.union import Union
 from jsem.engine.job import Job, Out, start_job
-from jsem.engine.keys import require_seed
-from jsem.engine.precision import Precision, warn_of_precision
-from jsem.errors import InputError, require_choice, require_count, require_fraction
+from jsem.engine.precision import Precision
+from jsem.errors import InputError, require_choice, require_count
 from jsem.system.columns import Table, as_frame
 
 _DIRECTIONS: dict[str | None, list[Direction | None]] = {
@@ -101,53 +102,9 @@ def fit(
             critical = _critical_value(
                 job, counts.tables, directions, budget, level, bootstrap, seed
             )
-            sets["confidence"] = unions([allowance(table, critical) for table in counts.tables])
+            sets["confidence"] = unions([Allowance.of(table, critical) for table in counts.tables])
         notices = counts.notices + precision_notices(counts.tables, job.dtype)
         return job.finish(IdentifiedSet(rows, counts, sets, monotone, level, critical, notices))
-
-
-def require_few_thresholds(rows: Rows) -> None:
-    outcomes, values = (len(rows.labels[n]) for n in (rows.roles.outcome, rows.roles.endogenous))
-    if (outcomes - 1) * values > MOST_THRESHOLDS:
-        raise InputError(
-            f"{outcomes:,} outcomes and {values:,} values of {rows.roles.endogenous!r} make "
-            f"{(outcomes - 1) * values:,} thresholds, and the limit is {MOST_THRESHOLDS}. Merge "
-            "categories; or for a continuous X, use --model with --continuous"
-        )
-
-
-def sampling_options(rows: Rows, level: float | None, bootstrap: int, seed: int) -> dict[str, Any]:
-    if level is None:
-        return {}
-    rows.require_counts()
-    draws = require_count("bootstrap", bootstrap, 100, 10**7)
-    return {"level": require_level(level), "bootstrap": draws, "seed": require_seed(seed)}
-
-
-def require_level(level: float) -> float:
-    if require_fraction("level", level) <= 0.5:
-        raise InputError(f"level must be above 0.5, such as 0.95, not {level}")
-    return level
-
-
-def allowance(table: np.ndarray, critical: float) -> Allowance:
-    return Allowance(table.sum(axis=(1, 2)), np.float64(critical))
-
-
-def screening_value(tables: list[np.ndarray], level: float) -> float:
-    total = sum(table.sum() for table in tables)
-    _, outcomes, values = tables[0].shape
-    return inference.screening_value(sum(map(len, tables)), outcomes, values, total, level)
-
-
-def precision_notices(tables: list[np.ndarray], dtype: np.dtype) -> tuple[str, ...]:
-    """One observation must move a share by more than the allowance for rounding."""
-    if dtype != np.float32 or max(t.sum(axis=(1, 2)).max() for t in tables) * tolerance(dtype) < 1:
-        return ()
-    return warn_of_precision(
-        f"In float32, gaps under {tolerance(dtype):g} are taken for rounding, which is more than "
-        "one observation here. Components may be joined, or kept though empty. Use float64."
-    )
 
 
 def _critical_value(
@@ -159,9 +116,9 @@ def _critical_value(
     draws: int,
     seed: int,
 ) -> float:
-    screen, found = screening_value(tables, level), []
+    screen, found = inference.screening_value(tables, level), []
     for table in tables:
-        wide = allowance(table, screen)
+        wide = Allowance.of(table, screen)
         found.append(inference.Contacts(frequencies(table), wide))
         for listed, least, _ in Problem(frequencies(table), wide).search(job, directions, budget):
             found[-1].add(listed.T, least)

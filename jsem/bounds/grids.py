@@ -10,7 +10,7 @@ from jax import Array
 from jax.scipy.special import expit, ndtr
 from scipy import special
 
-from jsem.bounds.table import Rows
+from jsem.bounds.rows import Rows
 from jsem.errors import InputError, require_choice, require_distinct, require_table
 
 Thresholds = Callable[[Array, Array], Array]

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jsem.bounds.arrangements import levels, sorted_thresholds
+from jsem_kernels.arrays import namespace
 from jsem_kernels.fusion import computed_once
-from jsem_kernels.maxplus import closure, longest_path, namespace
+from jsem_kernels.maxplus import closure, longest_path
 
 
 class Allowance(NamedTuple):
@@ -30,6 +31,11 @@ class Allowance(NamedTuple):
     sizes: Any
     critical: Any
     screen: Any = None
+
+    @classmethod
+    def of(cls, counts: np.ndarray, critical: float) -> "Allowance":
+        """For one table, (Z, M, K), at one critical value."""
+        return cls(counts.sum(axis=(1, 2)), np.float64(critical))
 
 
 def tolerance(dtype: Any) -> float:

@@ -19,8 +19,8 @@ from jsem.engine.job import Job
 from jsem.engine.keys import named_key
 from jsem.engine.replicates import run_replicates
 from jsem_kernels import variates
+from jsem_kernels.arrays import namespace
 from jsem_kernels.linalg import Dense
-from jsem_kernels.maxplus import namespace
 
 _NUMBERS_PER_CPU_CALL = 2**21
 
@@ -37,11 +37,13 @@ def median_correction(counts: np.ndarray) -> Allowance:
     return Allowance(sizes, medians, special.ndtri(certain ** (1 / len(sizes))))
 
 
-def screening_value(samples: int, outcomes: int, values: int, total: float, level: float) -> float:
+def screening_value(tables: list[np.ndarray], level: float) -> float:
     """A critical value that grows with the sample, and is valid without any selection.
 
     It is the larger of sqrt(log n) and the smaller of Scheffe's and Bonferroni's.
     """
+    samples, total = sum(map(len, tables)), sum(table.sum() for table in tables)
+    _, outcomes, values = tables[0].shape
     scheffe = math.sqrt(special.chdtri(outcomes * values - 1, 1 - level ** (1 / samples)))
     log_events = math.log(samples) + values * math.log(outcomes * (outcomes + 1) / 2 + 1)
     bonferroni = -special.ndtri_exp(math.log(1 - level) - log_events)

@@ -15,13 +15,15 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from jsem.bounds import continuous as section_four
-from jsem.bounds import front, inference
+from jsem.bounds import inference
 from jsem.bounds.arrangements import sorted_thresholds
 from jsem.bounds.distance import distance
 from jsem.bounds.grids import Thresholds, grid_points, model_and_grid, narrowed
-from jsem.bounds.inequalities import tolerance, violation
+from jsem.bounds.inequalities import Allowance, tolerance, violation
+from jsem.bounds.options import precision_notices, require_few_thresholds, sampling_options
 from jsem.bounds.region import ParameterSet
-from jsem.bounds.table import Counts, Names, Roles, Rows, frequencies
+from jsem.bounds.rows import Names, Roles, Rows
+from jsem.bounds.table import Counts, frequencies
 from jsem.engine.batching import compile_batched
 from jsem.engine.devices import lanes
 from jsem.engine.folder import digest
@@ -66,7 +68,7 @@ def fit_parametric(
     """
     roles = Roles.of(outcome, endogenous, instruments, covariates, weights)
     rows = Rows.read(as_frame(data), roles, order)
-    sampling = front.sampling_options(rows, level, bootstrap, seed)
+    sampling = sampling_options(rows, level, bootstrap, seed)
     user = "a parametric model"
     x = np.column_stack(
         [numeric_column(rows.frame, name, user) for name in (endogenous, *roles.covariates)]
@@ -143,7 +145,7 @@ class _Cells:
     """The tables of a discrete X, one for each cell of covariates, against points of a grid."""
 
     def __init__(self, job: Job, model: _Model, rows: Rows, sampling: dict[str, Any]) -> None:
-        front.require_few_thresholds(rows)
+        require_few_thresholds(rows)
         self._job, self._model, self._sampling = job, model, sampling
         self._counts, values = Counts.of(rows), rows.labels[rows.roles.endogenous]
         tables = self._counts.tables
@@ -153,10 +155,10 @@ class _Cells:
         self._width = max(_ENTRIES_IN_CACHE // (tables[0][0].size + 2) ** 2, 8)
         # Repeating a sample changes no maximum, and gives every cell of covariates the same shape.
         self._even = [table[np.arange(max(map(len, tables))) % len(table)] for table in tables]
-        self.screen = front.screening_value(tables, sampling["level"]) if sampling else 0.0
+        self.screen = inference.screening_value(tables, sampling["level"]) if sampling else 0.0
 
     def violation(self, points: np.ndarray, critical: float) -> np.ndarray:
-        allowances = [front.allowance(table, critical) for table in self._even]
+        allowances = [Allowance.of(table, critical) for table in self._even]
         return self._evaluate(_violation, points, allowances)
 
     def sets(
@@ -171,14 +173,14 @@ class _Cells:
             found["corrected"] = found["corrected_distance"] == 0
             critical = self._critical_value(points)
             found["confidence"] = self.violation(points, critical) <= tolerance(dtype)
-        return found, critical, self._counts.notices + front.precision_notices(tables, dtype)
+        return found, critical, self._counts.notices + precision_notices(tables, dtype)
 
     def _critical_value(self, points: np.ndarray) -> float:
         dtype, screen, batch = self._job.dtype, self.screen, 8 * self._width
         near = points[self.violation(points, screen) <= tolerance(dtype)].astype(dtype)
         contacts = []
         for table, own in zip(self._counts.tables, self._x, strict=True):
-            contacts.append(inference.Contacts(frequencies(table), front.allowance(table, screen)))
+            contacts.append(inference.Contacts(frequencies(table), Allowance.of(table, screen)))
             thresholds = np.asarray(self._model(near, own)).swapaxes(1, 2)
             for start in range(0, len(near), batch):
                 order, knots = sorted_thresholds(thresholds[start : start + batch])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jsem.bounds.figures import SET_NAMES, regions
-from jsem.bounds.table import Rows
+from jsem.bounds.rows import Rows
 from jsem.errors import quoted
 from jsem.report import text
 from jsem.report.intervals import Intervals

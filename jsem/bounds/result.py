@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from jsem.bounds.arrangements import count_arrangements
 from jsem.bounds.figures import SET_NAMES, projections
-from jsem.bounds.table import Counts, Rows, frequencies
+from jsem.bounds.rows import Rows
+from jsem.bounds.table import Counts, frequencies
 from jsem.bounds.union import Threshold, Union
 from jsem.bounds.witness import witness
 from jsem.errors import InputError, first_few, require_choice

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jsem.bounds.arrangements import levels, sorted_thresholds
-from jsem_kernels.maxplus import namespace
+from jsem_kernels.arrays import namespace
 
 
 def witness(probabilities: Any, thresholds: Any) -> tuple[Any, Any]:

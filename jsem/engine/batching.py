@@ -66,6 +66,15 @@ def compile_batched(
         return _compile(function, job.devices, structure, types, packed, jax.enable_x64.value)
 
 
+def jitted(function: Callable[..., Any]) -> Callable[..., Any]:
+    """With the engine's compiler options, for work that needs no batching."""
+    return jax.jit(function, compiler_options=_options(jax.default_backend()))
+
+
+def _options(platform: str) -> dict[str, Any] | None:
+    return CPU_COMPILER_OPTIONS if platform == "cpu" else None
+
+
 def _mesh(devices: Devices) -> Mesh:
     return Mesh(np.array(devices), ("batch",))
 
@@ -99,10 +108,10 @@ def _compile(
         out_specs=_SPLIT_LAST if packed else _SPLIT,
         check_vma=False,
     )
-    jitted = jax.jit(
+    program = jax.jit(
         # Partitioning takes time to compile even when there is nothing to divide.
         sharded if len(devices) > 1 else batched,
         in_shardings=tuple(_sharding(devices, spec) for spec in specs),
-        compiler_options=CPU_COMPILER_OPTIONS if devices[0].platform == "cpu" else None,
+        compiler_options=_options(devices[0].platform),
     )
-    return jitted.lower(*arguments).compile()
+    return program.lower(*arguments).compile()

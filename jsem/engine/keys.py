@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsem.errors import require_count
+from jsem_kernels.threefry import fold_in
 
 
 def require_seed(seed: object) -> int:
@@ -23,6 +24,11 @@ def named_key(seed: int, *names: str | int) -> Array:
     digest = hashlib.sha256(json.dumps([seed, *names]).encode()).digest()
     words = jax.device_put(np.frombuffer(digest[:8], "<u4"))
     return jax.random.wrap_key_data(words, impl="threefry2x32")
+
+
+def replicate_key(key: Array, index: int) -> Array:
+    """The key that the engine gives to one replicate of a stream."""
+    return fold_in(key, require_count("index", index, minimum=0))
 
 
 def host_generator(seed: int, *names: str | int) -> np.random.Generator:

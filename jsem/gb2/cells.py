@@ -1,13 +1,12 @@
 """What the posterior says about the income distribution of each cell."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jsem.engine.batching import jitted
 from jsem.engine.precision import precision_scope
 from jsem.errors import require_fraction, require_number
 from jsem.gb2.distribution import GB2
@@ -16,8 +15,6 @@ from jsem_kernels.beta import MAX_SHAPE
 MOST_OUT_OF_RANGE = 0.01
 _VALUES_PER_CALL = 2048
 _BAND = {"": 0.5, "_q05": 0.05, "_q95": 0.95}
-
-_compiled = cache(jax.jit)
 
 
 class Cells:
@@ -112,7 +109,7 @@ class Cells:
         padded = np.pad(flat, ((0, 0), (0, -flat.shape[1] % _VALUES_PER_CALL)), mode="edge")
         with precision_scope("float64"):
             parts = [
-                _compiled(measure)(GB2(*padded[:, start : start + _VALUES_PER_CALL]), *arguments)
+                jitted(measure)(GB2(*padded[:, start : start + _VALUES_PER_CALL]), *arguments)
                 for start in range(0, flat.shape[1], _VALUES_PER_CALL)
             ]
         values = np.concatenate(parts)[: flat.shape[1]].reshape(self.draws.a.shape)

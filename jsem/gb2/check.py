@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 import pandas as pd
 
+from jsem.engine.batching import jitted
 from jsem.engine.precision import precision_scope
 from jsem.gb2.distribution import GB2
 from jsem.gb2.layout import PanelDesign
@@ -14,8 +14,6 @@ from jsem_kernels.brackets import log_probabilities
 _DRAWS = 200
 _CELLS_PER_CALL = 64
 _REJECTION_LEVEL, _TOLERATED_REJECTIONS = 0.01, 0.1
-
-_log_probabilities = jax.jit(log_probabilities)
 
 
 class Check(NamedTuple):
@@ -36,7 +34,7 @@ def predictive_check(design: PanelDesign, draws: GB2, generator: np.random.Gener
         group = np.minimum(start + np.arange(_CELLS_PER_CALL), len(observed) - 1)
         a, b, p, q = (np.asarray(values)[np.ix_(chosen, observed[group])] for values in draws)
         with precision_scope("float64"):
-            fitted = np.exp(_log_probabilities(log_cuts[:, None, group], a, np.log(b), p, q))
+            fitted = np.exp(jitted(log_probabilities)(log_cuts[:, None, group], a, np.log(b), p, q))
         fitted = np.moveaxis(fitted / fitted.sum(axis=0), 0, -1)
         totals = counts[:, group].sum(axis=0)
         sizes = np.maximum(np.round(totals), 1).astype(np.int64)

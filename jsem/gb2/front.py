@@ -14,24 +14,19 @@ from jsem.engine.folder import digest
 from jsem.engine.job import Out, start_job
 from jsem.engine.keys import named_key, require_seed
 from jsem.engine.mixing import FEWEST_DRAWS
-from jsem.engine.precision import Precision, warn_of_precision
-from jsem.errors import InputError, MixingWarning, require_count, require_table
+from jsem.engine.precision import Precision
+from jsem.errors import InputError, MixingWarning, require_count
 from jsem.gb2 import sampler
 from jsem.gb2.layout import design
 from jsem.gb2.model import Form, Panel, Prior, reported
+from jsem.gb2.options import FEWEST_WARMUP, kernel_of, precision_notices, require_measures
 from jsem.gb2.posterior import Draws
-from jsem.gb2.result import PanelFit, require_measures
+from jsem.gb2.result import PanelFit
 from jsem.gb2.specification import Model
 from jsem.system.columns import Table
 
 _SWEEPS_PER_CALL, _SWEEPS_PER_CHECKPOINT = 25, 100
-_MEASURES = ("quantiles", "lorenz", "top_shares", "poverty_lines", "forecast")
-# A log likelihood is rounded by about eps times the count, which then biases acceptance.
-_LARGEST_FLOAT32_COUNT = 1e6
 _MOST_PATHS = 1000
-_BOOTSTRAP_PARTICLES = 64
-# Fewer sweeps cannot find the ridge that the twist needs.
-FEWEST_WARMUP = 40
 
 
 class _Sweep(NamedTuple):
@@ -39,12 +34,6 @@ class _Sweep(NamedTuple):
     theta: Any
     path: Any
     info: sampler.Info
-
-
-def kernel_of(proposal: Literal["twisted", "bootstrap"], particles: int | None) -> sampler.Kernel:
-    if particles is None:
-        particles = _BOOTSTRAP_PARTICLES if proposal == "bootstrap" else sampler.Kernel.particles
-    return sampler.Kernel(proposal, particles)
 
 
 def fit(
@@ -98,8 +87,7 @@ def fit(
     require_count("warmup", warmup, FEWEST_WARMUP, 10**9)
     require_count("draws", draws, FEWEST_DRAWS, 10**9)
     laid_out = design(data, model, covariates=covariates, scale=scale, sample_size=sample_size)
-    measures = require_table("measures", measures, _MEASURES)
-    require_measures(laid_out, **measures)
+    measures = require_measures(laid_out, measures)
     lengths = {"chains": chains, "warmup": warmup, "draws": draws, "seed": require_seed(seed)}
 
     def request() -> dict[str, Any]:
@@ -143,15 +131,6 @@ def fit(
         if result._mixing_problem:
             warnings.warn(result._mixing_problem, MixingWarning, stacklevel=2)
         return job.finish(result)
-
-
-def precision_notices(largest_count: Any, dtype: np.dtype) -> tuple[str, ...]:
-    if dtype != np.float32 or largest_count <= _LARGEST_FLOAT32_COUNT:
-        return ()
-    return warn_of_precision(
-        f"A cell holds {largest_count:,.0f} incomes, and float32 cannot resolve the likelihood of "
-        f"more than {_LARGEST_FLOAT32_COUNT:,.0f}. Use float64."
-    )
 
 
 def _start(key: Array, _: Array, form: Form, __: Any, panel: Panel, prior: Prior) -> sampler.State:

@@ -1,7 +1,6 @@
 """The result of a panel fit."""
 
 import copy
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -10,12 +9,13 @@ import pandas as pd
 from jsem.engine.keys import host_generator
 from jsem.engine.mixing import diagnose, mixing_problem
 from jsem.engine.progress import Stopwatch
-from jsem.errors import first_few, require_count, require_fraction, require_number
+from jsem.errors import first_few, require_count
 from jsem.gb2 import figures
 from jsem.gb2.cells import MOST_OUT_OF_RANGE, Cells
 from jsem.gb2.check import misfit, predictive_check
 from jsem.gb2.layout import PanelDesign
-from jsem.gb2.posterior import Draws, fitted_cells, forecast_cells, future_labels
+from jsem.gb2.options import LONGEST_FORECAST, require_measures
+from jsem.gb2.posterior import Draws, fitted_cells, forecast_cells
 from jsem.gb2.sampler import Kernel
 from jsem.gb2.specification import Model
 from jsem.report import text
@@ -26,7 +26,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from xarray import DataTree
 
-LONGEST_FORECAST = 1000
 _LOWEST_UPDATE_RATE = 0.05
 _POOLING = {
     "pooled": "parameters shared by all units",
@@ -108,9 +107,10 @@ class PanelFit(Result):
         generator = host_generator(self._seed, "forecast")
         return forecast_cells(self._model.form, self._design, self._kept, periods, generator)
 
-    def with_measures(self, *, forecast: int = 0, **measures: Sequence[float]) -> Self:
+    def with_measures(self, *, forecast: int = 0, **measures: Any) -> Self:
         """A copy whose tables hold forecasts and further measures, as in `Cells.to_frame`."""
-        wider = copy.copy(self)
+        measures = require_measures(self._design, {"forecast": forecast, **measures})
+        wider, forecast = copy.copy(self), measures.pop("forecast")
         if any(measures.values()):
             wider._frame = self.cells.to_frame(**measures).assign(**self._diagnostics)
         if forecast:
@@ -217,23 +217,6 @@ class PanelFit(Result):
             "draws": self.draws.shape[0] * self.draws.shape[1],
             "seconds": self.seconds,
         }
-
-
-def require_measures(
-    design: PanelDesign,
-    *,
-    forecast: int = 0,
-    poverty_lines: Sequence[float] = (),
-    **fractions: Sequence[float],
-) -> None:
-    """Refuse before sampling what `with_measures` would refuse after it."""
-    if require_count("forecast", forecast, 0, LONGEST_FORECAST):
-        design._covariates.at(future_labels(design, forecast))
-    for line in poverty_lines:
-        require_number("a poverty line", line, positive=True)
-    for name, values in fractions.items():
-        for value in values:
-            require_fraction(f"each of the {name}", value)
 
 
 def _missing_figures(cells: pd.DataFrame) -> tuple[str, ...]:

@@ -16,9 +16,9 @@ from jsem.engine.job import Job, Out, start_job
 from jsem.engine.precision import Precision
 from jsem.engine.status import Status, status_names
 from jsem.gb2.distribution import GB2
-from jsem.gb2.front import precision_notices
 from jsem.gb2.likelihood import TableEstimate, maximum_likelihood
 from jsem.gb2.model import Form, all_states
+from jsem.gb2.options import precision_notices
 from jsem.gb2.specification import Model
 from jsem.gb2.table import BracketTable, read_brackets
 from jsem.report import plots, text

@@ -60,6 +60,7 @@ class Model:
         terms = [_parse_terms(state, given.get(state, "1")) for state in states]
         self.distribution = distribution
         self.terms = tuple(dict.fromkeys([formula.INTERCEPT, *(t for own in terms for t in own)]))
+        self._columns = ("phi", "sigma2", *self.terms)
         uses = tuple(tuple(term in own for term in self.terms) for own in terms)
         if pooling == "intercepts" and not any(own[0] for own in uses):
             raise InputError("pooling 'intercepts' needs an intercept in at least one state")
@@ -68,13 +69,12 @@ class Model:
 
     def prior(self, dtype: Any = np.float64) -> Prior:
         """The prior for core functions."""
-        columns = ("phi", "sigma2", *self.terms)
 
         def values(name: str, key: str) -> list[float]:
             # Entries that are no coefficient get a harmless 1.
             return [self._priors[state].get(name, {}).get(key, 1.0) for state in self.form.states]
 
-        arrays = [np.transpose([values(name, key) for name in columns]) for key in _NORMAL]
+        arrays = [np.transpose([values(name, key) for name in self._columns]) for key in _NORMAL]
         for name, keys in [
             ("sigma2", _INVERSE_GAMMA),
             ("initial", _NORMAL),
@@ -90,7 +90,7 @@ class Model:
 
     def labels(self, units: Sequence[str]) -> pd.DataFrame:
         """`state`, `term` and `unit` of each reported parameter. A shared one has no unit."""
-        names = ("phi", "sigma2", *self.terms)
+        names = self._columns
         rows = [
             (self.form.states[row], names[column], units[unit] if self.form.own[column] else None)
             for row, column, unit in zip(*reported_entries(self.form, len(units)), strict=True)

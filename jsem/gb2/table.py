@@ -8,11 +8,9 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from jsem.errors import InputError, first_few, require_number
-from jsem.gb2.labels import long_form
+from jsem.gb2.published import SHARE_TOLERANCE, USER, long_form
 from jsem.system.columns import column, has_column, numeric_column, require_rows, row_name
 
-_USER = "a bracket table"
-_SHARE_TOLERANCE = 0.02
 # A first bracket that ends this far below the next one, such as "under $1", is one of losses.
 _LOSS_RATIO = 1e-3
 _LARGEST_LIKELY_SAMPLE = 250_000
@@ -76,17 +74,15 @@ def whole_times(frame: pd.DataFrame, user: str) -> np.ndarray:
 
 def read_brackets(frame: pd.DataFrame, sample_size: float | None) -> BracketTable:
     frame = long_form(frame)
-    units, times = unit_names(frame, _USER), whole_times(frame, _USER)
-    lower, upper = (
-        numeric_column(frame, n, _USER, allow_infinite=True) for n in ("lower", "upper")
-    )
+    units, times = unit_names(frame, USER), whole_times(frame, USER)
+    lower, upper = (numeric_column(frame, n, USER, allow_infinite=True) for n in ("lower", "upper"))
     lower, upper = (
         np.where(np.isnan(lower), -np.inf, lower),
         np.where(np.isnan(upper), np.inf, upper),
     )
     require_rows(frame, lower >= upper, "'lower' must be below 'upper'")
     kind = "share" if has_column(frame, "share") and not has_column(frame, "count") else "count"
-    values = numeric_column(frame, kind, f"{_USER} without a column 'share'")
+    values = numeric_column(frame, kind, f"{USER} without a column 'share'")
     require_rows(frame, values < 0, f"the {kind} is negative")
     sizes, sample_sizes = _sample_sizes(frame, kind, sample_size)
 
@@ -123,7 +119,7 @@ def _sample_sizes(
         size = require_number("sample_size", given, positive=True)
         return np.full(len(frame), size), f"each cell rescaled to {size:,.10g} incomes"
     if has_column(frame, "sample_size"):
-        return numeric_column(frame, "sample_size", _USER), "each cell rescaled to its sample_size"
+        return numeric_column(frame, "sample_size", USER), "each cell rescaled to its sample_size"
     if kind == "share":
         raise InputError(
             "shares need a sample size: add a column 'sample_size', or give --sample-size"
@@ -163,7 +159,7 @@ def _counts(
     for row in rows[np.isnan(values[rows])][:1]:
         raise InputError(f"the {kind} on {row_name(frame, row)} is missing")
     total = values[rows].sum()
-    if kind == "share" and min(abs(total - 1), abs(total / 100 - 1)) > _SHARE_TOLERANCE:
+    if kind == "share" and min(abs(total - 1), abs(total / 100 - 1)) > SHARE_TOLERANCE:
         raise InputError(f"the shares add up to {total:.4g}, which is neither 1 nor 100")
     if sizes is None:
         return values[rows]

@@ -11,7 +11,8 @@ from jsem.io.files import read_toml, require_keys
 from jsem.io.model_file import MODEL_KEYS, STUDY_KEYS, system_of
 from jsem.io.tables import read_table
 from jsem.study.coverage_study import CoverageStudy
-from jsem.study.scenario import NormalRegressors, Scenario
+from jsem.study.regressors import NormalRegressors
+from jsem.study.scenario import Scenario
 from jsem.study.study import Study
 from jsem.system.system import text_list
 

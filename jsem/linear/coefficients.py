@@ -61,15 +61,20 @@ class CoefficientFit(Result):
     def to_frame(self) -> pd.DataFrame:
         estimate, std_error = (np.asarray(values, float) for values in self._estimate[:2])
         statistic = estimate / np.where(std_error > 0, std_error, np.nan)
-        half_width = critical_values(self._degrees, 0.95) * std_error
+        low, high = self._interval(0.95)
         return pd.DataFrame(self._names, columns=["equation", "term"]).assign(
             estimate=estimate,
             std_error=std_error,
             statistic=statistic,
             p_value=2 * special.stdtr(self._degrees, -np.abs(statistic)),
-            ci_low=estimate - half_width,
-            ci_high=estimate + half_width,
+            ci_low=low,
+            ci_high=high,
         )
+
+    def _interval(self, level: float) -> tuple[np.ndarray, np.ndarray]:
+        estimate, std_error = (np.asarray(values, float) for values in self._estimate[:2])
+        half_width = critical_values(self._degrees, level) * std_error
+        return estimate - half_width, estimate + half_width
 
     def plot(self) -> "Figure":
         heading = f"{self._title}: estimates and 95% intervals"

@@ -5,7 +5,7 @@ from scipy import special
 from scipy.optimize import brentq
 
 from jsem.linear.distributions import Statistic, p_value
-from jsem.linear.statistics import Partition
+from jsem.linear.partition import Partition
 from jsem.report.intervals import Intervals
 
 _WHOLE_LINE = Intervals(((-np.inf, np.inf),))

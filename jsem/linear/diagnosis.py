@@ -12,9 +12,9 @@ from jsem.linear.collinearity import HIGH_VIF, Collinearity
 from jsem.linear.confidence import anderson_rubin_set, likelihood_ratio_set
 from jsem.linear.kclass import two_sls
 from jsem.linear.methods import Convention
-from jsem.linear.on_data import on_data, require_cluster, require_residual_variation
+from jsem.linear.on_data import chosen_cov, on_data, require_residual_variation
+from jsem.linear.partition import Partition
 from jsem.linear.sample import Cov
-from jsem.linear.statistics import Partition
 from jsem.linear.tabulated import (
     error_tests,
     instrument_tests,
@@ -130,8 +130,7 @@ def diagnose(
         system, data, cov, cluster, out: as in `jsem.fit`.
         level: of the confidence sets.
     """
-    convention = Convention(cov or ("unadjusted" if cluster is None else "cluster"))
-    require_cluster(convention, cluster)
+    convention = Convention(chosen_cov(cov, cluster))
     level = require_fraction("level", level)
     design = reduce_frame(system, as_frame(data), cluster)
     request = {"command": "diagnose", "model": system._statement(), "cov": convention.cov}

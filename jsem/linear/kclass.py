@@ -21,6 +21,7 @@ from jsem.linear.least_squares import (
     has_full_rank,
     regressions,
 )
+from jsem.linear.partition import smallest_ratio
 from jsem.linear.sample import Cov, Sample, root_matrix
 from jsem.system.layout import Layout
 from jsem_kernels.linalg import Matrix
@@ -125,11 +126,7 @@ def _is_zero(value: Any) -> bool:
 
 
 def _liml_excess(layout: Layout, root: Matrix, index: int, fit: Regression) -> tuple[Any, Any]:
-    """k - 1, and whether it is defined.
-
-    It comes from the smallest squared canonical correlation between Y and the excluded instruments,
-    which needs no inverse of Y'MY; an identity can make that matrix singular.
-    """
+    """k - 1, and whether it is defined."""
     count, free = layout.instruments, layout.free_sizes[index]
     if fit.size == fit.exogenous or free == count:
         # With no endogenous regressor k does not matter, and if just identified it is 1.
@@ -145,9 +142,8 @@ def _liml_excess(layout: Layout, root: Matrix, index: int, fit: Regression) -> t
         x = root[:, list(fit.columns)]
         endogenous = root.hstack([x @ root.like(directions), fit.y - x @ root.like(fixed)])
         explained = endogenous[:count, :]
-    total = root.vstack([explained, endogenous[count:, :]]).r_factor()
-    correlation = total.solve_upper(explained.T, transpose=True).T.gram().smallest_eigenvalue()
-    return correlation / (1 - correlation), has_full_rank(total, endogenous.T.row_squares())
+    excess, total = smallest_ratio(explained, endogenous[count:, :])
+    return excess, has_full_rank(total, endogenous.T.row_squares())
 
 
 def _solve(layout: Layout, root: Matrix, fits: list[Regression], excesses: list[Any]) -> Solution:

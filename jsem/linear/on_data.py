@@ -11,8 +11,8 @@ from jsem.errors import InputError
 from jsem.linear.estimate import Estimate
 from jsem.linear.kclass import two_sls
 from jsem.linear.methods import Convention
-from jsem.linear.sample import Sample
-from jsem.system.design import Design, dependence
+from jsem.linear.sample import Cov, Sample
+from jsem.system.design import Design, broken_identities, dependence
 from jsem.system.layout import Layout
 from jsem.system.system import System
 from jsem_kernels.linalg import Eager
@@ -34,11 +34,14 @@ def on_data(
         return function(layout, sample, *rest, **options)
 
 
-def require_cluster(convention: Convention, cluster: str | None) -> None:
-    if convention.cov == "cluster" and cluster is None:
+def chosen_cov(cov: Cov | None, cluster: str | None) -> Cov:
+    """A cluster column implies the clustered covariance, and neither goes without the other."""
+    cov = Convention(cov or ("unadjusted" if cluster is None else "cluster")).cov
+    if cov == "cluster" and cluster is None:
         raise InputError("cov 'cluster' needs the column that holds the clusters: give --cluster")
-    if convention.cov != "cluster" and cluster is not None:
+    if cov != "cluster" and cluster is not None:
         raise InputError("a cluster column needs cov 'cluster'")
+    return cov
 
 
 def require_ok(estimate: Estimate, method: str, dtype: np.dtype) -> None:
@@ -70,6 +73,11 @@ def require_residual_variation(
         raise InputError(
             f"the residual covariance is not positive definite: among the residuals, {problem}"
         )
+
+
+def data_notices(system: System, design: Design, dtype: np.dtype) -> tuple[str, ...]:
+    rounding = precision_notices(system.layout, design.root, design.nobs, dtype)
+    return *broken_identities(system, design), *rounding
 
 
 def precision_notices(

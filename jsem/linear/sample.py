@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jsem.system.layout import Layout
+from jsem_kernels.arrays import namespace
 from jsem_kernels.linalg import Dense, Matrix, Unrolled, matrix_type
 
 Cov = Literal["unadjusted", "robust", "cluster"]
@@ -52,11 +53,16 @@ def root_matrix(layout: Layout, sample: Sample, unroll: bool | None = None) -> M
     return storage.from_array(sample.root, upper=True)
 
 
+def storage_for_rows(matrix: Matrix) -> type[Dense]:
+    """Rows are too many to unroll, but stay in NumPy if the matrix is."""
+    return type(matrix) if isinstance(matrix, Dense) else Dense
+
+
 def in_rows(sample: Sample, weights: Matrix) -> Any:
     """The values in each row of the combinations of variables that `weights` holds as columns."""
     if sample.rows is None:
         raise ValueError("this needs the rows: use reduce(data, keep_rows=True)")
-    storage = type(weights) if isinstance(weights, Dense) else Dense
+    storage = storage_for_rows(weights)
     return (storage(sample.rows) @ storage(weights.to_array())).to_array()
 
 
@@ -65,12 +71,11 @@ def score_products(sample: Sample, instruments: Matrix, residuals: Matrix, cov: 
     scores = in_rows(sample, instruments) * in_rows(sample, residuals)
     if cov == "cluster":
         scores = _cluster_sums(sample, scores)
-    storage = type(instruments) if isinstance(instruments, Dense) else Dense
-    return instruments.from_array(storage(scores).gram().to_array())
+    return instruments.from_array(storage_for_rows(instruments)(scores).gram().to_array())
 
 
 def cluster_count(sample: Sample) -> Any:
-    xp = np if isinstance(sample.rows, np.ndarray) else jnp
+    xp = namespace(sample.rows)
     sizes = _cluster_sums(sample, xp.ones((len(sample.rows), 1), sample.rows.dtype))
     return (sizes > 0).sum().astype(sample.rows.dtype)
 

@@ -4,16 +4,25 @@ Each takes a `Layout` and a `Sample`, and most the number of an equation. A stat
 sample does not define is NaN. `p_value` refers statistics to their distributions, on the host.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jsem.linear.distributions import Statistic, p_value
 from jsem.linear.least_squares import has_full_rank, regressions
-from jsem.linear.sample import Cov, Sample, cluster_count, in_rows, root_matrix, score_products
+from jsem.linear.partition import Partition
+from jsem.linear.sample import (
+    Cov,
+    Sample,
+    cluster_count,
+    in_rows,
+    root_matrix,
+    score_products,
+    storage_for_rows,
+)
 from jsem.linear.structure import residual_weights
 from jsem.system.layout import Layout
-from jsem_kernels.linalg import Dense, Matrix
+from jsem_kernels.linalg import Matrix
 
 __all__ = [
     "Statistic",
@@ -27,60 +36,6 @@ __all__ = [
     "rank",
     "wu_hausman",
 ]
-
-
-class Partition(NamedTuple):
-    """One equation's variables, each as weights on a row of the data.
-
-    Y holds its r endogenous regressors and then its outcome.
-    """
-
-    root: Matrix
-    instruments: Matrix  # orthonormal, (variables, K), with the k1 included ones first
-    included: int
-    y: Matrix  # (variables, r + 1)
-    projected: Matrix  # of Y on the instruments, (K, r + 1)
-
-    @classmethod
-    def of(cls, layout: Layout, sample: Sample, equation: int) -> "Partition":
-        root, count = root_matrix(layout, sample), layout.instruments
-        included, variables = layout.included_in(equation), root.shape[0]
-        order = included + layout.excluded_from(equation)
-        columns = [*layout.endogenous_in(equation), layout.outcomes[equation]]
-        factor = root[:count, order + columns].r_factor()[:count, :]
-        instruments = root.units(variables, order) @ factor[:, :count].invert_upper()
-        y = root.units(variables, columns)
-        return cls(root, instruments, len(included), y, factor[:, count:])
-
-    @property
-    def regressors(self) -> int:
-        return self.y.shape[1] - 1
-
-    @property
-    def explained(self) -> Matrix:
-        """Y on the excluded instruments, given the included ones, (k2, r + 1)."""
-        return self.projected[self.included :, :]
-
-    @property
-    def residual(self) -> Matrix:
-        """A root of Y'MY."""
-        return (self.root @ self.y)[self.projected.shape[0] :, :]
-
-    def without(self, count: int) -> Matrix:
-        """Y less its fit on the first `count` instruments."""
-        return self.y - self.instruments[:, :count] @ self.projected[:count, :]
-
-    def contrast(self, null: Any) -> Matrix:
-        """a, with Y a the outcome less the endogenous regressors at their `null` coefficients."""
-        values = self.root.xp.broadcast_to(self.root.scalar(null), (self.regressors,))
-        return self.root.column([*(-value for value in values), 1.0])
-
-    def smallest_root(self, combinations: Matrix) -> Any:
-        """The smallest x'Px / x'Mx over the span of these combinations of Y."""
-        explained = self.explained @ combinations
-        total = self.root.vstack([explained, self.residual @ combinations]).r_factor()
-        share = total.solve_upper(explained.T, transpose=True).T.gram().smallest_eigenvalue()
-        return share / (1 - share)
 
 
 def first_stage_f(
@@ -242,7 +197,7 @@ def heteroskedasticity(
     root, first = root_matrix(layout, sample), int(layout.constant)
     squares = in_rows(sample, _residuals(layout, root, coefficients)[:, equation]) ** 2
     columns = root.xp.concatenate([sample.rows[:, first : layout.instruments], squares], axis=1)
-    storage = type(root) if isinstance(root, Dense) else Dense
+    storage = storage_for_rows(root)
     last = storage(columns - columns.mean(axis=0, keepdims=True)).r_factor()[:, -1]
     value = root.scalar(sample.nobs) * last[:-1, :].squared_norm() / last.squared_norm()
     return Statistic(value, layout.instruments - first)

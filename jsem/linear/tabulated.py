@@ -11,6 +11,7 @@ from jsem.linear import statistics
 from jsem.linear.distributions import Statistic, p_value
 from jsem.linear.kclass import two_sls
 from jsem.linear.on_data import on_data
+from jsem.linear.partition import Partition
 from jsem.linear.sample import Cov
 from jsem.report import text
 from jsem.system.design import Design
@@ -59,7 +60,7 @@ def instrument_tests(
             name = "hansen-j" if robust else "sargan"
             found.append((name, "", with_cov(statistics.overidentification, coefficients)))
             if names:
-                part = run(statistics.Partition.of)
+                part = run(Partition.of)
                 with np.errstate(all="ignore"):
                     least = np.log1p(part.smallest_root(part.root.identity(len(names) + 1)))
                 found.append(

@@ -70,20 +70,11 @@ def compare(fits: Mapping[str, Result] | Sequence[Result]) -> Comparison:
     ]
     if not all({*_KEYS, "estimate", "std_error"} <= set(frame.columns) for frame in frames):
         raise InputError("only results of fit and reduced_form can be compared")
-    labels = (
-        list(map(str, fits))
-        if isinstance(fits, Mapping)
-        else [r.to_dict()["method"] for r in results]
-    )
+    labels = list(map(str, fits)) if isinstance(fits, Mapping) else [r.method for r in results]
     require_distinct("label", labels)
     rows = []
-    for label, frame in zip(labels, frames, strict=True):
-        if "q05" in frame:
-            low, high = frame["q05"], frame["q95"]
-        else:
-            low, high = (
-                frame["estimate"] + sign * 1.6448536 * frame["std_error"] for sign in (-1, 1)
-            )
+    for label, result, frame in zip(labels, results, frames, strict=True):
+        low, high = (frame["q05"], frame["q95"]) if "q05" in frame else result._interval(0.9)
         rows.append(frame[[*_KEYS, "estimate", "std_error"]].assign(low=low, high=high))
         rows[-1].insert(0, "fit", label)
     notes = {

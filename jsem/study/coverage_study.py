@@ -1,82 +1,33 @@
 """A Monte Carlo study of the estimated sets and confidence regions of a discrete IV model."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import integrate, special
 
-from jsem.bounds import front, inference
+from jsem.bounds import inference
 from jsem.bounds.arrangements import arrangements, count_arrangements
-from jsem.bounds.inequalities import lower_bounds, tightened
+from jsem.bounds.inequalities import Allowance, lower_bounds, tightened
+from jsem.bounds.options import require_level
 from jsem.engine.job import Out, start_job
-from jsem.engine.keys import named_key, require_seed
+from jsem.engine.keys import named_key, replicate_key, require_seed
 from jsem.engine.precision import Precision, in_precision, precision_scope
 from jsem.engine.replicates import run_replicates
-from jsem.errors import (
-    InputError,
-    require_count,
-    require_distinct,
-    require_list,
-    require_number,
-)
-from jsem.report import plots, text
-from jsem.report.result import Result
+from jsem.errors import InputError, require_count, require_distinct, require_list, require_number
 from jsem.study.coverage_replicate import KINDS, Bootstrap, Listing, Truth, draw_counts, replicate
+from jsem.study.coverage_result import CoverageResult
 from jsem.study.measures import rate
 from jsem.study.size import count_and_seed
-from jsem_kernels.threefry import fold_in
+from jsem.system.matrices import number_array
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 _MOST_ARRANGEMENTS = 3000
 _NUMBERS_PER_CPU_CALL = 2**20
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class CoverageResult(Result):
-    """For each sample size and kind of set, how often it holds the true set and thresholds."""
-
-    replicates: int
-    seed: int
-    level: float
-    seconds: dict[str, float]
-    _rows: pd.DataFrame
-    notices: tuple[str, ...] = field()
-
-    def to_frame(self) -> pd.DataFrame:
-        return self._rows.copy()
-
-    def plot(self) -> "Figure":
-        rows, half = self._rows, 1.96 * self._rows["set_coverage_mcse"]
-        centre = rows["set_coverage"]
-        columns = {"panel": rows["set"], "row": "n = " + rows["n"].astype(str), "centre": centre}
-        frame = pd.DataFrame(columns).assign(
-            low=centre - half, high=centre + half, reference=self.level
-        )
-        return plots.intervals(frame, "Coverage of the whole identified set; the level is dashed")
-
-    def _conventions(self) -> str:
-        return (
-            f"Coverage study: {self.replicates:,} replicates, seed {self.seed}, level "
-            f"{self.level:g}. set_coverage is of the whole identified set, and coverage of the "
-            "true thresholds."
-        )
-
-    def _sections(self) -> list[str]:
-        return [
-            text.paragraph(self._conventions()),
-            text.table(self._rows, labels=2, digits=3),
-            text.timings(self.seconds),
-        ]
-
-    def _document(self) -> dict[str, Any]:
-        design = {"replicates": self.replicates, "seed": self.seed, "level": self.level}
-        return design | {"rows": self.to_frame(), "seconds": self.seconds}
 
 
 class CoverageStudy:
@@ -133,7 +84,7 @@ class CoverageStudy:
         require_distinct("sample size", self._sizes)
         self._correlation = correlation
         self._bootstrap = Bootstrap(
-            require_count("bootstrap", bootstrap, 100, 10**5), front.require_level(level)
+            require_count("bootstrap", bootstrap, 100, 10**5), require_level(level)
         )
         self.replicates, self.seed = require_count("replicates", replicates, 2), require_seed(seed)
         self.probabilities = _probabilities(self._thresholds, self._first_stage, correlation)
@@ -170,7 +121,7 @@ class CoverageStudy:
             rows = []
             for n in self._sizes:
                 table = self.probabilities * self._split(n)[:, None, None]
-                screen = front.allowance(table, front.screening_value([table], level))._replace(
+                screen = Allowance.of(table, inference.screening_value([table], level))._replace(
                     sizes=self._split(n)
                 )
                 numbers = (inference.median_correction(table), screen, special.ndtri(level))
@@ -205,7 +156,7 @@ class CoverageStudy:
         """One replicate's table of counts: `y`, `x`, `z` and `n`."""
         with precision_scope(precision) as dtype:
             key = named_key(self.seed if seed is None else seed, "coverage", require_count("n", n))
-            key = fold_in(key, require_count("index", index, minimum=0))
+            key = replicate_key(key, index)
             counts = np.asarray(
                 draw_counts(key, *in_precision((self.probabilities, self._split(n)), dtype))
             )
@@ -218,12 +169,10 @@ class CoverageStudy:
 
 
 def _matrix(what: str, values: ArrayLike) -> np.ndarray:
-    entries = np.array(values, dtype=object)
-    if entries.ndim != 2 or not entries.size:
+    shape = np.array(values, dtype=object).shape
+    if len(shape) != 2 or 0 in shape:
         raise InputError(f"{what} must be a list of rows of equal length")
-    matrix = np.reshape(
-        [require_number(f"each entry of {what}", v) for v in entries.flat], entries.shape
-    )
+    matrix = number_array(what, values, shape, ())
     if ((matrix < 0) | (matrix > 1)).any():
         raise InputError(f"the entries of {what} are probabilities, so they must be from 0 to 1")
     return matrix

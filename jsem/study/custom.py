@@ -2,128 +2,30 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jsem.engine.job import Out, start_job
-from jsem.engine.kept import Kept, gathered
 from jsem.engine.keys import named_key, require_seed
 from jsem.engine.precision import Precision, precision_scope
 from jsem.engine.replicates import require_room, run_replicates
 from jsem.errors import InputError, require_count, require_table
-from jsem.report import plots, text
-from jsem.report.result import Result
-from jsem.study.measures import chosen, measure
-from jsem_kernels.threefry import fold_in
+from jsem.study.custom_result import Program, Replications, summarise
+
+_MOST_ENTRIES = 100_000
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
-_MOST_ENTRIES, _MOST_PANELS = 100_000, 12
-_NEED_TRUTH = ("bias", "mse", "median_bias")
+    pass
 
 
-@jax.tree_util.register_static
-@dataclass(frozen=True, eq=False)
-class _Program:
-    """Never equal to another, since what the functions close over may have changed."""
-
-    simulate: Callable[[Array], Any]
-    estimate: Callable[[Any], Any]
-
-
-def _one(key: Array, program: _Program) -> Any:
+def _one(key: Array, program: Program) -> Any:
     found = program.estimate(program.simulate(key))
     structured = isinstance(found, Mapping) or hasattr(found, "_fields")
     return jax.tree.map(jnp.asarray, found if structured else {"estimate": found})
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Replications(Result):
-    """One row for each number that `estimate` returns."""
-
-    replicates: int
-    seed: int
-    seconds: dict[str, float]
-    _rows: pd.DataFrame
-    _kept: Any
-    _program: _Program
-    _precision: Precision
-    notices: tuple[str, ...] = field()
-
-    def to_frame(self) -> pd.DataFrame:
-        return self._rows.copy()
-
-    def estimates(self) -> Any:
-        """What `estimate` returned, as NumPy arrays with a leading axis of replicates.
-
-        Anything but a dict or a named tuple is under the key "estimate".
-        """
-        return jax.tree.map(np.array, gathered(self._kept))
-
-    def data(self, index: int) -> Any:
-        """What `simulate` returned for one replicate."""
-        with precision_scope(self._precision):
-            key = fold_in(
-                named_key(self.seed, "replicate"), require_count("index", index, minimum=0)
-            )
-            return jax.device_get(self._program.simulate(key))
-
-    def plot(self) -> "Figure":
-        """Histograms of the middle 99% of the first twelve numbers, with any truth dashed."""
-        shown = self._rows.head(_MOST_PANELS)
-        figure, panels = plots.grid(
-            list(shown["name"]), f"{self.replicates:,} replicates", height=2
-        )
-        for axes, (_, kept, entry), truth in zip(
-            panels, _entries(self._kept), shown["truth"], strict=False
-        ):
-            values = kept.column(entry).astype(float)
-            if len(values := values[np.isfinite(values)]):
-                axes.stairs(
-                    *np.histogram(values, 50, tuple(np.quantile(values, [0.005, 0.995]))), fill=True
-                )
-            axes.axvline(truth, color="grey", linestyle="--")
-        return figure
-
-    def _latex_frame(self) -> pd.DataFrame:
-        names = [
-            "name",
-            "truth",
-            "mean",
-            "mean_mcse",
-            "variance",
-            "bias",
-            "mse",
-            "q05",
-            "median",
-            "q95",
-        ]
-        return self._rows[[*names, "failed"]].dropna(axis=1, how="all")
-
-    def _conventions(self) -> str:
-        return (
-            f"{self.replicates:,} replicates, seed {self.seed}. A value that is not finite counts "
-            "as failed. Moments are the sample's, whether or not the population has them."
-        )
-
-    def _sections(self) -> list[str]:
-        table = text.table(self._latex_frame(), labels=1, digits=4, most_rows=text.MOST_ROWS_SHOWN)
-        return [text.paragraph(self._conventions()), table, text.timings(self.seconds)]
-
-    def _document(self) -> dict[str, Any]:
-        return {
-            "replicates": self.replicates,
-            "seed": self.seed,
-            "rows": self.to_frame(),
-            "seconds": self.seconds,
-        }
 
 
 def replicate(
@@ -149,7 +51,7 @@ def replicate(
             belongs to the two functions as JAX compiles them, with the arrays that they close over.
     """
     count, seed = require_count("replicates", replicates, 2), require_seed(seed)
-    program, key = _Program(simulate, estimate), named_key(seed, "replicate")
+    program, key = Program(simulate, estimate), named_key(seed, "replicate")
     with precision_scope(precision):
         try:
             traced = jax.jit(lambda key: _one(key, program)).trace(key)
@@ -175,12 +77,10 @@ def replicate(
             job, _one, key, program, count=count, chunk=chunk, name=("replicate",)
         )
         with job.stopwatch.phase("summarise"):
-            rows = [_row(*entry, true) for entry, true in zip(_entries(kept), truths, strict=True)]
+            rows = summarise(kept, truths)
         seconds = job.stopwatch.seconds
         return job.finish(
-            Replications(
-                count, seed, seconds, pd.DataFrame(rows), kept, program, precision, job.notices()
-            )
+            Replications(count, seed, seconds, rows, kept, program, precision, job.notices())
         )
 
 
@@ -209,24 +109,3 @@ def _truths(outputs: Any, truth: Any) -> np.ndarray:
                 f"the truth of {name!r} must be numbers of shape {output.shape}"
             ) from None
     return np.concatenate(values)
-
-
-def _entries(tree: Any) -> list[tuple[str, Kept, int]]:
-    return [
-        (kept.field.name + (str(list(index)) if index else ""), kept, entry)
-        for kept in jax.tree.leaves(tree)
-        for entry, index in enumerate(np.ndindex(kept.field.shape))
-    ]
-
-
-def _row(name: str, kept: Kept, entry: int, truth: float) -> dict[str, Any]:
-    values = kept.column(entry)
-    ok, centre = np.isfinite(values), float(np.nan_to_num(truth))
-    measures = measure(chosen(values, ok), centre)
-    measures |= {
-        "median": centre + measures["median_bias"],
-        "median_mcse": measures["median_bias_mcse"],
-    }
-    if np.isnan(truth):
-        measures |= {key + end: np.nan for key in _NEED_TRUTH for end in ("", "_mcse")}
-    return {"name": name, "truth": truth, **measures, "failed": int((~ok).sum())}

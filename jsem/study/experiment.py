@@ -210,7 +210,7 @@ class Experiment:
 
     def _critical_values(self, estimator: Estimator, nobs: int) -> np.ndarray:
         layout = (self.ordering.direct if self.ordering else self.system).layout
-        sizes = [layout.free_sizes[owner] for owner in layout.owners]
+        sizes = layout.owner_sizes
         clusters = -(-nobs // estimator.cluster_size) if estimator.cluster_size else 0
         assert isinstance(estimator.method, Classical | BlockMethod)
         return critical_values(estimator.method.convention.degrees(sizes, nobs, clusters), LEVEL)

@@ -11,17 +11,16 @@ import pandas as pd
 from jsem.engine.devices import round_up
 from jsem.engine.job import Out, start_job
 from jsem.engine.kept import gathered
-from jsem.engine.keys import named_key, require_seed
+from jsem.engine.keys import named_key, replicate_key, require_seed
 from jsem.engine.precision import Precision, in_precision, precision_scope
 from jsem.engine.replicates import run_replicates
 from jsem.errors import InputError, quoted, require_choice, require_count, require_number
-from jsem.gb2.front import FEWEST_WARMUP, kernel_of, precision_notices
 from jsem.gb2.model import LOG_VARIANCE, Parameters
+from jsem.gb2.options import FEWEST_WARMUP, kernel_of, precision_notices
 from jsem.gb2.specification import Model
 from jsem.study.panel_replicate import RANK_DRAWS, Shape, Survey, draw_panel, replicate
 from jsem.study.panel_result import PanelStudyResult
 from jsem.study.size import count_and_seed
-from jsem_kernels.threefry import fold_in
 
 # Enough cells in a call to fill a CPU's vectors, and few enough for the progress bar to move.
 _CELLS_PER_CPU_CALL = 1000
@@ -161,7 +160,7 @@ class PanelStudy:
         """The bracket table of one replicate, with its regressors. Fit it with a `scale` of 1."""
         with precision_scope(precision) as dtype:
             key = named_key(self.seed if seed is None else seed, "gb2 study")
-            key = fold_in(key, require_count("index", index, minimum=0))
+            key = replicate_key(key, index)
             panel = jax.device_get(jax.jit(draw_panel)(key, *self._arguments(dtype))[2])
         cuts = np.pad(np.exp(panel.log_cuts), ((0, 0), (1, 1), (0, 0)), constant_values=np.nan)
         unit, time, bracket = np.indices(np.moveaxis(panel.counts, -1, 0).shape).reshape(3, -1)
@@ -206,7 +205,7 @@ def _true_parameters(model: Model, truth: object, units: int) -> Parameters | No
         require_choice("state", state, form.states)
     theta = np.zeros((*form.present.shape, units))
     for row, state in enumerate(form.states):
-        names = enumerate(("phi", "sigma2", *model.terms))
+        names = enumerate(model._columns)
         columns = {name: column for column, name in names if form.present[row, column]}
         for term, value in truth.get(state, {}).items():
             require_choice(f"term of state {state!r}:", term, columns)

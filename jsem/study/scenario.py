@@ -1,39 +1,25 @@
 """A scenario: the distribution of the errors and regressors, and the population it implies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
 
-from jsem.engine.keys import host_generator
 from jsem.errors import InputError, quoted, require_choice, require_number, require_table
+from jsem.study.regressors import NormalRegressors, scenario_regressors
 from jsem.study.rows import ErrorLaw, Process, RowModel
 from jsem.study.simulate import Population
-from jsem.system.columns import Table, as_frame, row_name
-from jsem.system.design import dependence, r_factor, variable_rows
-from jsem.system.expression import longest_lag
+from jsem.system.columns import Table
+from jsem.system.design import r_factor
 from jsem.system.formula import INTERCEPT
-from jsem.system.matrices import covariance_root, number_array
-from jsem.system.system import System, text_list
+from jsem.system.matrices import covariance_root
+from jsem.system.system import System
 
-MOST_SIMULATED_ROWS, _MOST_FIXED_NUMBERS = 10**7, 10**8
+MOST_SIMULATED_ROWS = 10**7
 
 Coefficients = Mapping[str, Mapping[str, float]]
-
-
-@dataclass(frozen=True, eq=False)
-class NormalRegressors:
-    """Jointly normal exogenous variables, drawn once or, with `redraw`, for each replicate."""
-
-    names: Sequence[str]
-    covariance: ArrayLike
-    _: KW_ONLY
-    mean: ArrayLike | None = None
-    redraw: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +82,9 @@ def process(
     names = [equation.name for equation in system.equations]
     errors = covariance_root("the error covariance", scenario.error_covariance, names)
     loadings, law = errors @ solve[: len(names)], _error_law(system, scenario)
-    fixed, fixed_root, regressor_root = _regressors(system, scenario, nobs, seed)
+    fixed, fixed_root, regressor_root = scenario_regressors(
+        system, scenario.exogenous, scenario.scale, scenario.name, nobs, seed
+    )
     arrays = [
         fixed_root,
         regressor_root,
@@ -135,65 +123,3 @@ def _error_law(system: System, scenario: Scenario) -> ErrorLaw:
     stated = require_table("heteroskedastic", scenario.heteroskedastic, exogenous)
     slopes = [require_number(f"the slope of {n!r}", stated.get(n, 0)) for n in system.instruments]
     return ErrorLaw(df, skewness, tuple(slopes) if any(slopes) else None)
-
-
-def _regressors(
-    system: System, scenario: Scenario, nobs: int, seed: int
-) -> tuple[np.ndarray | None, np.ndarray, np.ndarray]:
-    """The instruments' rows if they are fixed, and the first two arrays of the population."""
-    names = [name for name in system.instruments if name != INTERCEPT]
-    constants, source = len(system.instruments) - len(names), scenario.exogenous
-    scale = require_number("scale", scenario.scale, positive=True)
-    if isinstance(source, Mapping) and all(isinstance(key, int | None) for key in source):
-        if nobs not in source and None not in source:
-            raise InputError(f"no table of regressors is given for the sample size {nobs}")
-        source = source.get(nobs, source.get(None))
-    if not isinstance(source, NormalRegressors):
-        rows = scale * _fixed_rows(system, as_frame(source), names, nobs)
-    else:
-        mean, root = (scale * values for values in _normal_moments(source, names))
-        if source.redraw:
-            first_row = np.sqrt(nobs) * np.concatenate([np.ones(constants), mean])
-            return None, first_row[None][: constants or int(mean.any())], r_factor(root)
-        if nobs * len(root) > _MOST_FIXED_NUMBERS:
-            raise InputError(f"{nobs:,} rows of fixed regressors are too many to hold; redraw them")
-        rows = mean + _standard_normal(seed, scenario.name, (nobs, len(root))) @ root
-    rows = np.hstack([np.ones((nobs, constants)), rows])
-    if problem := dependence(rows, system.instruments):
-        raise InputError(f"the first {nobs} rows of the regressors are collinear: {problem}")
-    return rows, r_factor(rows), np.zeros((0, 0))
-
-
-def _normal_moments(
-    regressors: NormalRegressors, names: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and a root of the covariance of the named variables."""
-    given = text_list("names", regressors.names)
-    if len(set(given)) < len(given):
-        raise InputError(f"the exogenous names repeat: {quoted(given)}")
-    if missing := [name for name in names if name not in given]:
-        raise InputError(f"the exogenous names lack {quoted(missing)}")
-    if not isinstance(regressors.redraw, bool):
-        raise InputError(f"redraw must be true or false, not {regressors.redraw!r}")
-    root = covariance_root("the exogenous covariance", regressors.covariance, given)
-    mean = np.zeros(len(given)) if regressors.mean is None else regressors.mean
-    order = [given.index(name) for name in names]
-    return number_array("the exogenous mean", mean, (len(given),), given)[order], root[:, order]
-
-
-def _standard_normal(seed: int, scenario: str, shape: tuple[int, int]) -> np.ndarray:
-    """Filled row by row from raw bits, so that a smaller sample is the start of a larger one."""
-    bits = host_generator(seed, scenario, "regressors").bit_generator.random_raw(shape)
-    return ndtri(((bits >> 12) + 0.5) / 2**52)
-
-
-def _fixed_rows(system: System, frame: pd.DataFrame, names: list[str], nobs: int) -> np.ndarray:
-    """The first rows after those that only serve the lags."""
-    skipped = max((longest_lag(system._expressions[name]) for name in names), default=0)
-    if len(frame) < skipped + nobs:
-        raise InputError(f"the regressors have {len(frame)} rows, too few for sample size {nobs}")
-    rows = variable_rows(system, frame.iloc[: skipped + nobs], names)[skipped:]
-    for row, index in np.argwhere(np.isnan(rows))[:1]:
-        place = row_name(frame, skipped + row)
-        raise InputError(f"column {names[index]!r}, {place}: the value is missing")
-    return rows

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jsem.engine.job import Job, Out, start_job
-from jsem.engine.keys import named_key, require_seed
+from jsem.engine.keys import named_key, replicate_key, require_seed
 from jsem.engine.precision import Precision, dtype_of, in_precision, precision_scope
 from jsem.engine.replicates import require_room, run_replicates
 from jsem.errors import require_choice, require_count, require_distinct, require_list
@@ -171,7 +171,7 @@ class Study:
         seed, (part, cell) = self.seed if seed is None else seed, self._find(scenario, n)
         process = part.cell(cell.scenario, n, seed, with_rows=True).process
         with precision_scope(precision) as dtype:
-            key = fold_in(named_key(seed, scenario, n), require_count("index", index, minimum=0))
+            key = replicate_key(named_key(seed, scenario, n), index)
             rows = _rows(key, in_precision(process, dtype))
             frame = pd.DataFrame(np.asarray(rows), columns=list(part.system.variables))
         return frame.iloc[:, int(part.system.layout.constant) :]

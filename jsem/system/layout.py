@@ -35,6 +35,11 @@ class Layout:
         return tuple(len(columns) for columns in self.regressors)
 
     @property
+    def complete_variables(self) -> int:
+        """How many variables there are if the system is complete."""
+        return self.instruments + len(self.sizes) + len(self.identities)
+
+    @property
     def spans(self) -> tuple[slice, ...]:
         """Where each equation's coefficients lie in the stacked vector."""
         ends = accumulate(self.sizes)
@@ -76,6 +81,11 @@ class Layout:
             int((scipy.linalg.svdvals(self.free_directions[span]) > 1e-12).sum())
             for span in self.spans
         )
+
+    @property
+    def owner_sizes(self) -> list[int]:
+        """The free size of each stacked coefficient's equation."""
+        return [self.free_sizes[owner] for owner in self.owners]
 
     @property
     def restricts_across_equations(self) -> bool:

@@ -8,13 +8,10 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-
-def namespace(*arrays: Any) -> Any:
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jnp
+from jsem_kernels.arrays import namespace
 
 
 def closure(weights: Any) -> Any:
