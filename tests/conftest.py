@@ -8,14 +8,15 @@ import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_limits
 
 from jsem.cli import main, runtime
-from jsem.engine.batching import CPU_COMPILER_OPTIONS
+from tests.support import full_optimisation
 
 os.environ["JSEM_CACHE"] = "off"
 # Most tests spend their time compiling, which this more than halves.
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1",
+    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1",
 )
 # Each worker has one core, and idle BLAS threads spin on the other.
 threadpool_limits(1)
@@ -31,11 +32,9 @@ def x64():
         yield
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def optimised():
-    """For long runs on the engine."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setitem(CPU_COMPILER_OPTIONS, "xla_backend_optimization_level", 3)
+    with full_optimisation():
         yield
 
 

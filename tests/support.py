@@ -1,10 +1,13 @@
 """Statistical assertions, and slow versions of jsem's calculations that share no code with it."""
 
+from contextlib import contextmanager
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 import jsem
+from jsem.engine.batching import CPU_COMPILER_OPTIONS
 from jsem.engine.folder import Folder
 from jsem.linear.methods import METHODS
 
@@ -30,6 +33,14 @@ DEFAULT_COMPILER = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emi
 
 # A correct result fails one such check about once in 16,000 seeds.
 Z_LIMIT = 4.0
+
+
+@contextmanager
+def full_optimisation():
+    """For what runs longer than it compiles, on the engine."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setitem(CPU_COMPILER_OPTIONS, "xla_backend_optimization_level", 3)
+        yield
 
 
 def assert_within(estimate, expected, std_error):

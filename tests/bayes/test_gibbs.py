@@ -10,6 +10,7 @@ from jsem.bayes import gibbs
 from tests.support import OKEWOLE, assert_mean, assert_within, market_data
 
 
+@pytest.mark.usefixtures("optimised")
 def test_matches_jags(data):
     """The reference is JAGS, with 2,000,000 draws and a standard error of up to 0.002."""
     frame = pd.read_csv(data / "systems/okewole_run1_n20.csv")

@@ -198,7 +198,7 @@ def test_gibbs_is_calibrated(system, collapse):
         keys = jax.random.split(key, 601)
         return jax.lax.scan(sweep, gibbs.init(keys[0], posterior), keys[1:])[1][150::50].sum(axis=0)
 
-    found = jax.jit(jax.vmap(ranks))(
+    found = jax.jit(jax.vmap(ranks), compiler_options={"xla_backend_optimization_level": 1})(
         jax.random.split(jax.random.key(0), count), rows, np.c_[truth, precision[:, 0]]
     )
     for column in np.asarray(found).T:

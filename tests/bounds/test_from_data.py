@@ -73,6 +73,7 @@ def study():
     return jsem.read_coverage_study("coverage")
 
 
+@pytest.mark.usefixtures("optimised")
 def test_regions_cover_the_whole_set(study, tmp_path):
     """At its level once the binding inequalities are found, and at least that before."""
     rows = study.run(replicates=3000, out=tmp_path).to_frame().set_index(["set", "n"])
@@ -119,6 +120,7 @@ def at_truth(found):
     return found.points[np.isclose(found.grid, [0, 1, 0.5, -0.4]).all(axis=1)].iloc[0]
 
 
+@pytest.mark.usefixtures("optimised")
 def test_a_parametric_set_is_the_grid_points_whose_thresholds_are_members():
     rows = probit_rows(20_000, continuous=False)
     found, free = (
@@ -210,6 +212,7 @@ def test_refusals(change, options, message):
         bounds.fit(TRAINING.assign(**change), **NAMED | options)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_commands(command):
     assert "g[5] - g[4] >= r[5]" in command("bounds", "table", "0,1,0,2,2,1", "--reduced").out
     assert "M - 1 times" in command.refusal("bounds", "table", "0,1,0")

@@ -7,11 +7,12 @@ import pandas as pd
 import pytest
 
 import jsem
-from tests.support import assert_within
+from tests.support import assert_within, full_optimisation
 
 
 @pytest.fixture(scope="module")
-def fit(data, optimised):
+@full_optimisation()
+def fit(data):
     return jsem.gb2.fit(pd.read_csv(data / "income/acs_states.csv"), scale=50_000)
 
 

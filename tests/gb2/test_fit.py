@@ -11,9 +11,13 @@ from scipy import special
 
 import jsem
 from tests.gb2.panels import CUTS, bracket_frame, cell_rows
-from tests.support import assert_mean, assert_within, bracket_probabilities, interrupted_until_done
-
-pytestmark = pytest.mark.usefixtures("optimised")
+from tests.support import (
+    assert_mean,
+    assert_within,
+    bracket_probabilities,
+    full_optimisation,
+    interrupted_until_done,
+)
 
 SPANS = {"NA": range(2000, 2012), "01": range(2004, 2012), "$a$": range(2000, 2007)}
 MISSING = {("NA", 2005), ("NA", 2006), ("$a$", 2002)}
@@ -39,6 +43,7 @@ def panel():
     return pd.concat(cells, ignore_index=True), np.array(medians)
 
 
+@full_optimisation()
 def fit_quietly(frame, **options):
     with warnings.catch_warnings(action="ignore", category=jsem.MixingWarning):
         return jsem.gb2.fit(frame, MODEL, covariates=BOOM, **OPTIONS | options)
@@ -84,6 +89,17 @@ def test_forecasts_follow_each_units_last_state(fit):
         fit.forecast(3)
 
 
+def test_measures_are_a_number_or_any_list_of_them(fit):
+    cells = fit.with_measures(quantiles=0.5, lorenz=np.array([0.25, 0.75])).to_frame()
+    assert_allclose(cells["quantile_0.5"], cells["median"])
+    assert (cells["lorenz_0.25"] < cells["lorenz_0.75"]).all()
+    with pytest.raises(jsem.InputError, match="Did you mean 'quantiles'"):
+        fit.with_measures(quantile=[0.5])
+    with pytest.raises(jsem.InputError, match="finite number, not 'half'"):
+        fit.with_measures(quantiles="half")
+
+
+@pytest.mark.usefixtures("optimised")
 def test_command_line_gives_the_same_fit_and_saves_it(fit, panel, command, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     panel[0].to_csv("table.csv", index=False)

@@ -8,7 +8,9 @@ from tests.support import assert_within
 
 @pytest.mark.usefixtures("optimised")
 def test_large_samples_converge_and_cover(command, tmp_path):
-    document = command.json("gb2", "study", "large-samples", "--replicates", 8, "--out", tmp_path)
+    document = command.json(
+        "gb2", "study", "large-samples", "--replicates", 8, "--devices", 1, "--out", tmp_path
+    )
     rows, cells, diagnostics = (
         pd.DataFrame(document[key]) for key in ("rows", "cells", "diagnostics")
     )

@@ -77,6 +77,7 @@ def test_errors_have_their_distribution(law, cdf):
     assert_distribution(rows.z2 - law.get("mean", [0, 0])[1], stats.norm.cdf)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_robust_intervals_cover_under_heteroskedastic_t_errors_and_unadjusted_ones_do_not():
     robust = {"method": "ols", "cov": "robust", "label": "robust"}
     design = study(["ols", robust], [2000], distribution="t", df=8, heteroskedastic={"z1": 0.8})

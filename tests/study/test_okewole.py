@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jsem
-from tests.support import OKEWOLE, assert_within
+from tests.support import OKEWOLE, assert_within, full_optimisation
 
 OLS_MSE = {
     20: [0.0282, 0.0841, 0.3041, 0.7411, 0.5771],
@@ -25,8 +25,9 @@ def study():
 
 
 @pytest.fixture(scope="module")
-def result(study, optimised):
-    return study.run()
+@full_optimisation()
+def result(study):
+    return study.run(devices=1)
 
 
 def rows(result, size, estimator):
