@@ -47,7 +47,8 @@ def data():
 
 def pytest_collection_modifyitems(items):
     """The longest files first, so that the workers end together."""
-    items.sort(key=lambda item: not item.nodeid.startswith("tests/gb2/"))
+    slowest = ("gb2/", "bayes/", "test_core", "test_docs", "study/", "accelerators", "processes")
+    items.sort(key=lambda item: [name not in item.nodeid.split("::")[0] for name in slowest])
 
 
 @pytest.hookimpl(wrapper=True)

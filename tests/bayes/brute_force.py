@@ -91,9 +91,11 @@ def angle_marginal(z1, z2, y, prior, conjugate=None):
         weight = b @ np.linalg.solve(s, b)
         spread = 1 / np.sqrt(weight * degrees)
         pi = phi @ np.linalg.solve(s, b) / weight + spread * grid @ root
-        gap = pi[:, :, None] * b - phi
-        misfit = s + gap.mT @ q @ gap
-        determinant = misfit[:, 0, 0] * misfit[:, 1, 1] - misfit[:, 0, 1] ** 2
+        gaps = [np.ascontiguousarray(pi.T) * b[j] - phi[:, [j]] for j in (0, 1)]
+        misfit = [
+            s[i, j] + (q @ gaps[i] * gaps[j]).sum(axis=0) for i, j in ((0, 0), (1, 1), (0, 1))
+        ]
+        determinant = misfit[0] * misfit[1] - misfit[2] ** 2
         density = (determinant / np.linalg.det(s)) ** (-(degrees + excluded) / 2)
         volume = (
             1 if prior == "flat" else (b @ b) ** ((excluded - 1) / 2) * np.linalg.norm(pi, axis=1)

@@ -89,6 +89,7 @@ def test_forecasts_follow_each_units_last_state(fit):
         fit.forecast(3)
 
 
+@pytest.mark.usefixtures("optimised")
 def test_measures_are_a_number_or_any_list_of_them(fit):
     cells = fit.with_measures(quantiles=0.5, lorenz=np.array([0.25, 0.75])).to_frame()
     assert_allclose(cells["quantile_0.5"], cells["median"])
