@@ -73,9 +73,10 @@ def peak_memory(count: int, *, save: bool) -> float:
 
 
 def run() -> None:
-    # A child's peak starts at its parent's, so this comes before anything is compiled here.
     sizes = [(100_000, False), (1_000_000, False), (10_000_000, True)]
-    rows = [(count, save, peak_memory(count, save=save)) for count, save in sizes]
+    # A child's peak starts at its parent's, so the parent is a process that has compiled nothing.
+    with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+        rows = [(n, save, fresh.submit(peak_memory, n, save=save).result()) for n, save in sizes]
     show(
         "Peak memory, 4 estimators of 7 coefficients",
         pd.DataFrame(rows, columns=["replicates", "--out", "MB"]),

@@ -11,6 +11,8 @@ import pandas as pd
 from jsem.engine.batching import CPU_COMPILER_OPTIONS
 from jsem.report import text
 
+ROUNDS = 7
+
 
 class Contender(NamedTuple):
     """`measure` returns the seconds for one unit of work."""
@@ -34,7 +36,7 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..
     return program, time.perf_counter() - start
 
 
-def race(title: str, unit: str, contenders: list[Contender], rounds: int = 7) -> None:
+def race(title: str, unit: str, contenders: list[Contender], rounds: int = ROUNDS) -> None:
     """Print each contender's median time, and its ratio to the first one's in the same round."""
     measured = [[contender.measure() for contender in contenders] for _ in range(rounds)]
     rows = []
