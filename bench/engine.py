@@ -64,8 +64,10 @@ def peak_memory(count: int, *, save: bool) -> float:
         text = (EXAMPLES / "linear/market.toml").read_text().replace("[50, 200]", "[50]")
         (Path(name) / "study.toml").write_text(text.rpartition("[[scenarios]]")[0])
         command = [sys.executable, "-m", "jsem", "study", "study.toml", "--replicates", str(count)]
+        # Compiling takes memory too, which a warm cache would hide.
+        cold = os.environ | {"JSEM_CACHE": "off"}
         process = subprocess.Popen(
-            command + ["--out", "out"] * save, cwd=name, stdout=subprocess.DEVNULL
+            command + ["--out", "out"] * save, cwd=name, env=cold, stdout=subprocess.DEVNULL
         )
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0

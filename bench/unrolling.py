@@ -13,8 +13,9 @@ from jsem.system.layout import Layout
 BATCH = 2048
 
 
-def std_errors(layout: Layout, unroll: bool, sample: linear.Sample) -> jax.Array:
-    return linear.three_sls(layout, sample, unroll=unroll).std_errors
+def estimate(layout: Layout, unroll: bool, sample: linear.Sample) -> tuple[jax.Array, jax.Array]:
+    fit = linear.three_sls(layout, sample, unroll=unroll)
+    return fit.coefficients, fit.std_errors
 
 
 def run() -> None:
@@ -28,7 +29,7 @@ def run() -> None:
         samples = jax.vmap(linear.reduce)(data)
         row = {"coefficients": 2 * size}
         for name, unroll in (("unrolled", True), ("dense", False)):
-            function = partial(std_errors, Layout(outcomes, regressors, instruments), unroll)
+            function = partial(estimate, Layout(outcomes, regressors, instruments), unroll)
             program, row[f"{name} compile s"] = compiled(jax.vmap(function), samples)
             row[f"{name} ns"] = (
                 1e9 * min(seconds(partial(program, samples)) for _ in range(7)) / BATCH
