@@ -1,5 +1,6 @@
 import json
 import os
+import sys
 from pathlib import Path
 
 import jax
@@ -8,6 +9,7 @@ import scipy.linalg  # noqa: F401
 from threadpoolctl import threadpool_limits
 
 from jsem.cli import main, runtime
+from jsem.study import summaries
 from tests.support import full_optimisation
 
 os.environ["JSEM_CACHE"] = "off"
@@ -15,14 +17,20 @@ os.environ["JSEM_CACHE"] = "off"
 os.environ.setdefault(
     "XLA_FLAGS",
     "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
-    "--xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true "
+    "--xla_disable_hlo_passes=while-loop-invariant-code-motion "
     "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling=1,xla_cpu_disable_slp_vectorizer=1",
 )
-# Each worker has one core, and idle BLAS threads spin on the other.
+# Each worker keeps to one core, since idle XLA and BLAS threads would spin on its neighbour's.
+if sys.platform == "linux" and (worker := os.environ.get("PYTEST_XDIST_WORKER")):
+    cores = sorted(os.sched_getaffinity(0))
+    os.sched_setaffinity(0, [cores[int(worker.removeprefix("gw")) % len(cores)]])
 threadpool_limits(1)
 runtime.speed_up_tracing()
 jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+# Summaries are still tested on several threads.
+summaries.usable_cores = lambda: 2
 
 
 @pytest.fixture

@@ -29,7 +29,12 @@ KLEIN = jsem.System(
 )
 ESTIMATORS = {name: method.function for name, method in METHODS.items()}
 # What users get, in place of the quick compilation that conftest.py sets.
-DEFAULT_COMPILER = {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+DEFAULT_COMPILER = {
+    "xla_backend_optimization_level": 3,
+    "xla_cpu_use_fusion_emitters": True,
+    "xla_llvm_disable_expensive_passes": False,
+    "xla_disable_hlo_passes": "",
+}
 
 # A correct result fails one such check about once in 16,000 seeds.
 Z_LIMIT = 4.0
