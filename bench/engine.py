@@ -46,7 +46,7 @@ def race_cores(name: str) -> None:
         ]
         for contender in contenders:
             contender.measure()
-        race(f"A {name} study, summaries included", "replicate", contenders, rounds=5)
+        race(f"A {name} study, summaries included", "replicate", contenders, rounds=21)
 
 
 def panel_seconds(table: pd.DataFrame, save: bool) -> float:
