@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bench.timing import compiled, seconds, show
+from bench.timing import ROUNDS, compiled, seconds, show
 from jsem import linear
 from jsem.system.layout import Layout
 
@@ -32,7 +32,7 @@ def run() -> None:
             function = partial(estimate, Layout(outcomes, regressors, instruments), unroll)
             program, row[f"{name} compile s"] = compiled(jax.vmap(function), samples)
             row[f"{name} ns"] = (
-                1e9 * min(seconds(partial(program, samples)) for _ in range(7)) / BATCH
+                1e9 * min(seconds(partial(program, samples)) for _ in range(ROUNDS)) / BATCH
             )
         saved = 1e-9 * (row["dense ns"] - row["unrolled ns"])
         rows.append(
