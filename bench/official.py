@@ -31,6 +31,19 @@ RDATASETS = {
     ("Ecdat", "PSID"): "earnings",
     ("Ecdat", "BudgetFood"): "totexp",
     ("openintro", "acs12"): "income",
+    ("AER", "CPS1985"): "wage",
+    ("AER", "CPSSW9204"): "earnings",
+    ("AER", "CPSSWEducation"): "earnings",
+    ("AER", "NMES1988"): "income",
+    ("carData", "SLID"): "wages",
+    ("Ecdat", "BudgetItaly"): "totexp",
+    ("Ecdat", "BudgetUK"): "income",
+    ("Ecdat", "Bwages"): "wage",
+    ("Ecdat", "Workinghours"): "income",
+    ("ISLR", "Credit"): "Income",
+    ("ISLR", "Wage"): "wage",
+    ("openintro", "loans_full_schema"): "annual_income",
+    ("stevedata", "gss_wages"): "realrinc",
 }
 # The cut points of the American Community Survey, in medians.
 CUTS = np.array([10, 15, 20, 25, 30, 35, 40, 45, 50, 60, 75, 100, 125, 150, 200]) / 50
@@ -44,7 +57,8 @@ def report(name: str, fits: pd.DataFrame, truth: object) -> None:
     print(
         f"{name:34} {len(fits):6,} cells, {fits['gini'].notna().mean():7.2%} with a figure; "
         f"bias {error.mean():+.4f}, mean absolute {error.abs().mean():.4f}, "
-        f"root mean square {np.sqrt((error**2).mean()):.4f}, worst {error.abs().max():.4f}; "
+        f"root mean square {np.sqrt((error**2).mean()):.4f}, worst {error.abs().max():.4f}, "
+        f"{(error.abs() > 0.004).sum()} over 0.004; "
         f"within 1.645 standard errors {covered[known].mean():.0%}"
     )
 
@@ -87,11 +101,13 @@ def sample_gini(incomes: np.ndarray) -> float:
 def in_brackets(name: str, incomes: np.ndarray) -> pd.DataFrame:
     positive = incomes[incomes > 0]
     cuts = CUTS * np.median(positive)
-    counts = np.bincount(np.searchsorted(cuts, positive, "right"), minlength=len(cuts) + 1)
+    bracket = np.searchsorted(cuts, positive, "right")
+    counts, amounts = (np.bincount(bracket, own, len(cuts) + 1) for own in (None, positive))
     rows = {
         "lower": [np.nan, 0, *cuts],
         "upper": [0, *cuts, np.nan],
         "count": [len(incomes) - len(positive), *counts],
+        "amount": [0, *amounts],
     }
     return pd.DataFrame({"unit": name, "time": 0, "mean": incomes.mean(), **rows})
 
@@ -108,7 +124,8 @@ def in_groups(name: str, incomes: np.ndarray, word: str, groups: int) -> pd.Data
 def microdata() -> None:
     incomes = samples()
     groupings = {
-        "brackets and a mean": in_brackets,
+        "brackets and a mean": lambda *sample: in_brackets(*sample).drop(columns="amount"),
+        "brackets and amounts": in_brackets,
         "deciles": lambda *sample: in_groups(*sample, "decile", 10),
         "quintiles": lambda *sample: in_groups(*sample, "quintile", 5),
     }

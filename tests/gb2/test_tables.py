@@ -218,3 +218,15 @@ def test_counties_with_their_means_have_the_published_ginis(data):
     frame, _ = fitted(table.join(published["mean"], on="unit", how="inner"))
     assert frame["gini"].notna().all()
     assert np.sqrt(np.mean((frame["gini"] - published["gini"]) ** 2)) < 0.005
+
+
+def test_a_nearly_empty_top_does_not_take_the_error_of_all_other_brackets():
+    """Incomes heap just under each cut, and ten of 60,000 lie barely above the last."""
+    smooth = fisk(EVEN[::16])
+    smooth = smooth[smooth < CUTS[-1]]
+    heaped = np.where(np.arange(len(smooth)) % 12, smooth, CUTS[np.searchsorted(CUTS, smooth)])
+    incomes = np.r_[heaped, np.full(10, 1.1 * CUTS[-1])]
+    found = fitted(grouped("u", incomes).drop(columns="amount"))[0].loc["u"]
+    assert_allclose(found["mean"], incomes.mean())
+    assert_allclose(found["gini"], gini(incomes), atol=0.004)
+    assert_allclose(found["theil"], -special.entr(incomes / incomes.mean()).mean(), atol=0.01)

@@ -48,7 +48,7 @@ class Process(NamedTuple):
         return self.mean + self.persistence * (states - self.mean) + self.spread * noise
 
 
-def index_of(states: np.ndarray) -> np.ndarray:
+def index_of(states: np.ndarray | float) -> np.ndarray:
     return 1 + np.exp(-states)
 
 
@@ -61,6 +61,14 @@ def measure(excess: np.ndarray, variance: np.ndarray, count: np.ndarray) -> Evid
         count: above zero.
     """
     # An error can make the excess negative, so the log is expanded about its most probable value.
+    centre = likeliest_state(excess, variance)
+    level = np.exp(centre)
+    noise = variance / level**2 + _relative_variance(1 + 1 / level, count) / count
+    return Evidence(centre + excess / level - 1, 1 / noise)
+
+
+def likeliest_state(excess: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The mode of u under the prior of mu, when `excess` is exp(u) with a normal error."""
     centre = np.maximum(excess, np.sqrt(variance) / 10)
     centre = np.log(np.clip(centre, 1e-6, None))
     for _ in range(_MODE_STEPS):
@@ -69,9 +77,7 @@ def measure(excess: np.ndarray, variance: np.ndarray, count: np.ndarray) -> Evid
         pull = noise / (noise + PRIOR_VARIANCE)
         step = (1 - pull) * (excess / level - 1) + pull * (PRIOR_MEAN - centre)
         centre = centre + np.clip(step, -1, 1)
-    level = np.exp(centre)
-    noise = variance / level**2 + _relative_variance(1 + 1 / level, count) / count
-    return Evidence(centre + excess / level - 1, 1 / noise)
+    return centre
 
 
 def _relative_variance(index: np.ndarray, count: np.ndarray) -> np.ndarray:

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import scipy
 
-from jsem.gb2.core import coordinates
+from jsem.gb2.core import coordinates, tail_index
 from jsem.gb2.core.distribution import GB2
 from jsem.gb2.core.model import STATES, Form
 from jsem.gb2.core.splice import Splice, match_totals, splice
@@ -53,21 +53,49 @@ class Estimates:
     def of(
         cls, form: Form, scale: float, totals: Totals, maximum: Any, own_top: np.ndarray
     ) -> "Estimates":
+        """With each top bracket made fit to be Pareto: not too wide, and no richer than it must be."""
+        degrees = np.isfinite(totals.lower).sum(axis=0) - 1 - len(form.states)
+        return cls(form, scale, totals, maximum, degrees, own_top)._narrowed()._tempered()
+
+    def _narrowed(self) -> "Estimates":
         """With a further cut in each top bracket that holds too many to be Pareto."""
-        rows = np.isfinite(totals.lower).sum(axis=0)
-        whole = cls(form, scale, totals, maximum, rows - 1 - len(form.states), own_top)
-        wide = own_top & (totals.top(totals.shares) > WIDEST_TOP)
+        totals = self.totals
+        wide = self.own_top & (totals.top(totals.shares) > WIDEST_TOP)
         if not wide.any():
-            return whole
+            return self
         # The top's amount belongs to neither of its parts, but it still sets the cell's mean.
-        implied = measure(whole.fitted, [("mean",)])[0]
+        implied = measure(self.fitted, [("mean",)])[0]
         mean = np.where(wide & np.isnan(totals.mean), implied, totals.mean)
-        narrowed = narrow_tops(totals._replace(mean=mean), whole.shape)
+        narrowed = narrow_tops(totals._replace(mean=mean), self.shape)
         if narrowed is None:
-            return whole
+            return self
+        rows = np.isfinite(totals.lower).sum(axis=0)
         source = np.minimum(np.arange(len(narrowed.lower))[:, None], rows - 1)
-        gain = np.take_along_axis(np.asarray(maximum.gain), source[None], axis=1)
-        return replace(whole, totals=narrowed, maximum=maximum._replace(gain=gain))
+        gain = np.take_along_axis(np.asarray(self.maximum.gain), source[None], axis=1)
+        return replace(self, totals=narrowed, maximum=self.maximum._replace(gain=gain))
+
+    def _tempered(self) -> "Estimates":
+        """With a mean of its own for each rich top whose index comes from the cell's mean.
+
+        A top of few people would take all the error in the closed brackets' means, and an index
+        near 1 decides the Theil index and top shares. So the panel's prior weighs in, and the
+        closed brackets make up the rest. A poor top matters to no measure, and is left alone.
+        """
+        totals, index = self.totals, self.fitted.alpha
+        rich = index < tail_index.index_of(tail_index.PRIOR_MEAN)
+        rich &= np.isnan(totals.top(totals.bracket_means))
+        if not rich.any():
+            return self
+        unknown = self._closed() & np.isnan(totals.bracket_means)
+        spreads = np.where(unknown & (totals.shares > 0), self._within_brackets()[2], 0)[:, rich]
+        own, lean = self.take(rich).totals, self._lean()[rich]
+        variance = (own.shares * spreads**2).sum(axis=0) / (own.size * (1 - own.zeros))
+        variance += (lean * (own.shares * spreads).sum(axis=0)) ** 2
+        edge, share = own.top(own.lower), own.top(own.shares)
+        state = tail_index.likeliest_state(1 / (index[rich] - 1), variance / (edge * share) ** 2)
+        means = totals.bracket_means.copy()
+        means[self._closed().sum(axis=0)[rich], rich] = edge * (1 + np.exp(state))
+        return replace(self, totals=totals._replace(bracket_means=means))
 
     @property
     def shape(self) -> GB2:
@@ -108,7 +136,7 @@ class Estimates:
         taken to be as far out as the GB2's shares are, with all brackets leaning the same way.
         """
         totals = Totals(*(np.expand_dims(values, -2) for values in self.totals))
-        brackets, excess = len(totals.lower), np.maximum(self.maximum.deviance - self.degrees, 0)
+        brackets, excess = len(totals.lower), self._excess_deviance()
         widening = np.where(self.own_top, 1, np.sqrt(1 + excess / np.maximum(self.degrees, 1)))
         counts = totals.size * np.concatenate([[totals.zeros], (1 - totals.zeros) * totals.shares])
         moved = (
@@ -137,9 +165,15 @@ class Estimates:
             mean=totals.mean + after - before,
             bracket_means=totals.bracket_means + new_means - means,
         )
-        lean = np.minimum(np.sqrt(excess / self.totals.size), 1) * errors[-1]
-        closed = self._closed()[:, None]
+        lean, closed = self._lean() * errors[-1], self._closed()[:, None]
         return self._splice(position, other, np.where(closed, lean / spreads, 0))
+
+    def _excess_deviance(self) -> np.ndarray:
+        return np.maximum(self.maximum.deviance - self.degrees, 0)
+
+    def _lean(self) -> np.ndarray:
+        """How far every bracket's mean may be out, in standard deviations within it."""
+        return np.minimum(np.sqrt(self._excess_deviance() / self.totals.size), 1)
 
     def _closed(self) -> np.ndarray:
         return np.isfinite(np.vstack([self.fitted.lower[1:], np.full(len(self.own_top), np.inf)]))
