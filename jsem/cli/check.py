@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 # In standard errors. Both sides have the same random numbers, so they differ by rounding alone.
 _CLOSE, _WITHIN_NOISE = 0.01, 1.0
+# A CPU is several times slower at the accelerator's form of the code than at its own.
+_REHEARSAL_SHRINKAGE = 10
 _COLUMNS = {
     "name": "program",
     "size": "size",
@@ -50,7 +52,7 @@ def check(
             coverage.
         precision: By default float64 on a GPU, and float32 on a TPU.
         size: The replicates, draws, units or observations of each, in place of its own number.
-        rehearse: Run an accelerator's form of the code on the CPU, in place of a device.
+        rehearse: Run an accelerator's form of the code on the CPU, at a tenth of each size.
         json: Print one JSON document.
     """
     runtime.configure(None)
@@ -96,7 +98,7 @@ def _row(workload: "Workload", size: int | None, precision: str, rehearse: bool)
     from jsem.engine.precision import on_host
     from jsem_kernels.platforms import written_for
 
-    size = size or workload.size
+    size = size or workload.size // (_REHEARSAL_SHRINKAGE if rehearse else 1)
     limit = _WITHIN_NOISE if workload.sampled or precision == "float32" else _CLOSE
     row: dict[str, Any] = {"size": size, "agrees": False, "limit": limit}
     try:

@@ -5,16 +5,18 @@ of that excess is the state
 
     u_t = mu + rho (u_{t-1} - mu) + tau sqrt(1 - rho^2) e_t,    u_1 ~ N(mu, tau^2),
 
-so alpha > 1, and every draw has a mean. All units share mu, rho and tau. A cell's totals measure
-its u with an error that is taken as normal, and given that the draws here are exact. Everything is
-in NumPy. Shapes use T periods, S draws and U units.
+plus a `Link` to the cell's GB2. So alpha > 1, and every draw has a mean. All units share mu, rho
+and tau. A cell's totals measure its u with an error that is taken as normal, and given that and the
+link the draws here are exact. Everything is in NumPy. Shapes use T periods, S draws and U units.
 """
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel, softmax
+from scipy.special import betaincinv, exprel, logit, softmax
+
+from jsem.gb2.core.distribution import GB2
 
 # The prior of mu is centred on an index of 2.5, and 90% of it lies between 1.3 and 9.
 PRIOR_MEAN, PRIOR_VARIANCE = -np.log(1.5), 1.0
@@ -46,6 +48,39 @@ class Process(NamedTuple):
         """The next period's states, (S, U)."""
         noise = np.sqrt(1 - self.persistence**2) * generator.standard_normal(states.shape)
         return self.mean + self.persistence * (states - self.mean) + self.spread * noise
+
+
+class Link(NamedTuple):
+    """The part of u that goes with the GB2's own top, which the same totals may have shaped.
+
+    Without it, a forecast's top would not grow richer as the rest grows more unequal.
+    """
+
+    centre: float
+    slope: float
+
+    @classmethod
+    def fitted(cls, evidence: Evidence, shapes: GB2) -> "Link":
+        """From evidence (S, C) and each cell's GB2: a regression with a standard normal prior."""
+        (value, precision), spread = np.median(evidence, axis=1), _top_spread(shapes)
+        usable = (precision > 0) & np.isfinite(spread)
+        if not usable.any():
+            return cls(0.0, 0.0)
+        value, spread = value[usable], spread[usable]
+        weights = 1 / (1 / precision[usable] + np.var(value))
+        centre, level = (np.average(v, weights=weights) for v in (spread, value))
+        weighted = weights * (spread - centre)
+        return cls(centre, weighted @ (value - level) / (1 + weighted @ (spread - centre)))
+
+    def shift(self, shapes: GB2) -> np.ndarray:
+        return self.slope * np.nan_to_num(_top_spread(shapes) - self.centre, posinf=0, neginf=0)
+
+
+def _top_spread(shapes: GB2) -> np.ndarray:
+    """The log of log(99th percentile / 90th)."""
+    a, _, p, q = np.asarray(shapes)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.log((logit(betaincinv(q, p, 0.1)) - logit(betaincinv(q, p, 0.01))) / a)
 
 
 def index_of(states: np.ndarray | float) -> np.ndarray:

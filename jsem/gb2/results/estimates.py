@@ -53,7 +53,7 @@ class Estimates:
     def of(
         cls, form: Form, scale: float, totals: Totals, maximum: Any, own_top: np.ndarray
     ) -> "Estimates":
-        """With each top bracket made fit to be Pareto: not too wide, and no richer than it must be."""
+        """With top brackets that are neither too wide nor too rich to be Pareto."""
         degrees = np.isfinite(totals.lower).sum(axis=0) - 1 - len(form.states)
         return cls(form, scale, totals, maximum, degrees, own_top)._narrowed()._tempered()
 

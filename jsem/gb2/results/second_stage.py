@@ -87,7 +87,7 @@ class SecondStage:
         self._process: tail_index.Process | None = None
         states = np.full(shape.a.shape, np.nan)
         if allowances.tail == "pareto":
-            states = self._draw_tails(generator, seen)
+            states = self._draw_tails(generator, shape, seen)
         gaps = np.abs(np.arange(len(tables)) - seen[tables])
         self.incomes = self._incomes(generator, shape, tables, gaps, shares, states)
 
@@ -100,7 +100,7 @@ class SecondStage:
             future = [self._last_states]
             for _ in range(periods):
                 future.append(self._process.advance(generator, future[-1]))
-            states = np.stack(future[1:], axis=-1).reshape(states.shape)
+            states = np.stack(future[1:], axis=-1).reshape(states.shape) + self._link.shift(shape)
         shares, gaps = self._probabilities(shape, tables), 1 + np.arange(len(tables)) % periods
         return self._incomes(generator, shape, tables, gaps, shares, states)
 
@@ -178,7 +178,9 @@ class SecondStage:
         zeros, index = np.broadcast_to(totals.zeros, batch), np.full(batch, 2.0)
         return Splice._make([shape, lower, shares, zeros, index, tilts])
 
-    def _draw_tails(self, generator: np.random.Generator, seen: np.ndarray) -> np.ndarray:
+    def _draw_tails(
+        self, generator: np.random.Generator, shape: GB2, seen: np.ndarray
+    ) -> np.ndarray:
         """Each cell's log excess of the top's mean over its cut, (S, cells)."""
         totals, cells = self._totals, self._design.cells
         if np.isfinite(totals.bracket_means[:-1][np.isfinite(totals.lower[1:])]).any():
@@ -187,9 +189,15 @@ class SecondStage:
             self._tilts = in_blocks(match_totals, start, *means).tilts[:, 0]
 
         own, (periods, units) = self._evidence(), self._design.panel.active.shape
+        self._link = tail_index.Link.fitted(own, self._typical)
+        shifts = np.empty(shape.a.shape)
+        shifts[:, seen] = self._link.shift(self._typical)
+        missing = ~cells["observed"].to_numpy()
+        shifts[:, missing] = self._link.shift(GB2._make(values[:, missing] for values in shape))
+        residual = own._replace(value=own.value - shifts[:, seen])
         period, position = cells["period"].to_numpy(), cells["position"].to_numpy()
         evidence = np.zeros((2, periods, len(self._displacement), units))
-        for laid_out, values in zip(evidence, own, strict=True):
+        for laid_out, values in zip(evidence, residual, strict=True):
             laid_out[period[seen], :, position[seen]] = values.T
         self._process, paths = tail_index.draw(generator, tail_index.Evidence(*evidence))
         mean, persistence, spread = (values[:, 0] for values in self._process)
@@ -198,6 +206,7 @@ class SecondStage:
 
         states = paths[period, :, position].T
         self._last_states = states[:, self._design.last_cells()]
+        states += shifts
         states[:, seen] = tail_index.prefer_own(generator, own, states[:, seen])
         return states
 

@@ -7,6 +7,7 @@ from scipy import stats
 
 from bench.second_stage import DRAWS, misfit_ranks, tail_ranks
 from jsem.gb2.core import misfit, tail_index
+from jsem.gb2.core.distribution import GB2
 from tests.support import assert_mean, assert_within
 
 
@@ -68,3 +69,15 @@ def test_a_top_lost_in_noise_says_almost_nothing():
     value, precision = tail_index.measure(np.array([-3.0, 0, 4]), np.array(25.0), np.array(2))
     assert np.isfinite(value).all()
     assert (precision < 0.1).all()
+
+
+def test_a_top_that_follows_the_gb2s_is_carried_along_with_it():
+    """A Fisk distribution's percentiles are known, and their spread falls as 1 / a."""
+    generator, ones = np.random.default_rng(0), np.ones(4000)
+    a = np.exp(1 + 0.2 * generator.standard_normal(4000))
+    states = -0.7 * np.log(a) + 0.1 * generator.standard_normal(4000)
+    evidence = tail_index.Evidence(states[None], 100 * ones[None])
+    link = tail_index.Link.fitted(evidence, GB2(a, ones, ones, ones))
+    shifts = link.shift(GB2(np.array([np.e, 1.0, np.nan]), *np.ones((3, 3))))
+    assert_within(shifts[1] - shifts[0], 0.7, 0.1 / 0.2 / np.sqrt(4000))
+    assert shifts[2] == 0
