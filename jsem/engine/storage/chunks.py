@@ -143,9 +143,12 @@ def _read(chunks: list[_Chunk], position: int, wanted: range, entries: slice) ->
         count, common = len(chunk.indices), _overlap(chunk.indices, wanted)
         start = chunk.data_start + before * count
         start += (common.start - chunk.indices.start) * dtype.itemsize
+        # A few chains have very many entries, which would otherwise take a read each.
+        whole = chunk.indices == wanted
+        rows = values.reshape(1, -1) if whole else values[:, _within(common, wanted)]
         try:
             with chunk.path.open("rb") as file:
-                for entry, row in enumerate(values[:, _within(common, wanted)], entries.start):
+                for entry, row in enumerate(rows, entries.start):
                     file.seek(start + entry * count * dtype.itemsize)
                     if file.readinto(row.data) != row.nbytes:
                         raise EOFError
