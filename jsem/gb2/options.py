@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from jsem.engine.job import Out
 from jsem.engine.precision import warn_of_precision
-from jsem.engine.storage.folder import MANIFEST, read_manifest
+from jsem.engine.storage.folder import stored_request
 from jsem.errors import require_count, require_table
 from jsem.gb2.core import joint
 from jsem.gb2.core.model import Form
@@ -35,10 +34,8 @@ def choose_kernel(
     proposal: Literal["twisted", "bootstrap"], particles: int | None, periods: int, out: Out
 ) -> Kernel:
     """A folder goes on with the sweep, and so the defaults, with which it was begun."""
-    plain = proposal == "bootstrap"
-    if out is not None and (Path(out) / MANIFEST).is_file():
-        request = read_manifest(Path(out))["request"]
-        plain |= "sweep" not in request
+    stored = stored_request(out)
+    plain = proposal == "bootstrap" or (stored is not None and "sweep" not in stored)
     if plain:
         usual = _BOOTSTRAP_PARTICLES if proposal == "bootstrap" else PlainKernel.particles
     else:

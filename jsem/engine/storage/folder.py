@@ -117,6 +117,13 @@ def _require_same_request(path: Path, request: dict[str, Any]) -> None:
         )
 
 
+def stored_request(out: str | os.PathLike[str] | None) -> dict[str, Any] | None:
+    """What a folder was begun with, or None if there is no folder yet."""
+    if out is None or not (Path(out) / MANIFEST).exists():
+        return None
+    return read_manifest(Path(out))["request"]
+
+
 def read_manifest(path: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((path / MANIFEST).read_bytes())

@@ -5,9 +5,9 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -17,7 +17,7 @@ from jsem.engine.chains import Chains, run_chains
 from jsem.engine.job import Out, start_job
 from jsem.engine.keys import named_key, require_seed
 from jsem.engine.precision import Precision
-from jsem.engine.storage.folder import MANIFEST, read_manifest
+from jsem.engine.storage.folder import stored_request
 from jsem.errors import InputError, MixingWarning, require_count, require_flag
 from jsem.gb2.core import sampler
 from jsem.gb2.core.model import Form, Panel, Prior, reported
@@ -39,9 +39,12 @@ from jsem.gb2.results.posterior import Draws
 from jsem.gb2.results.second_stage import Allowances
 from jsem.gb2.specification import Model
 from jsem.gb2.totals import Tail, choose_tail
+from jsem_kernels.platforms import on_cpu
 
 _SWEEPS_PER_CALL, _SWEEPS_PER_CHECKPOINT = 25, 100
 _MOST_PATHS = 1000
+# So few chains fill no vector of a CPU, and batching them takes seconds to trace.
+_MOST_CHAINS_IN_TURN = 8
 
 
 class _Sweep(NamedTuple):
@@ -166,7 +169,7 @@ def fit(
         kept = run_chains(
             job,
             _start,
-            _sweep,
+            _sweep_in_turn if chains <= _MOST_CHAINS_IN_TURN and on_cpu() else _sweep,
             named_key(seed, "gb2"),
             np.int32(warmup),
             laid_out.form,
@@ -196,9 +199,7 @@ def fit(
 
 
 def _begun_without_second_stage(out: Out) -> bool:
-    if out is None or not (Path(out) / MANIFEST).is_file():
-        return False
-    return "misfit" not in read_manifest(Path(out))["request"]
+    return (stored := stored_request(out)) is not None and "misfit" not in stored
 
 
 def _counts_alone(table: BracketTable) -> BracketTable:
@@ -219,6 +220,10 @@ def _sweep(
 ) -> tuple[sampler.State, _Sweep]:
     state, info = sampler.step(key, state, sweep, warmup, form, *rest)
     return state, _Sweep(reported(form, state.parameters), state.parameters.theta, state.path, info)
+
+
+def _sweep_in_turn(*arguments: Any) -> tuple[sampler.State, _Sweep]:
+    return jax.custom_batching.sequential_vmap(jax.jit(_sweep))(*arguments)
 
 
 def _keep(thin: int, block: _Sweep, done: int) -> dict[str, np.ndarray]:

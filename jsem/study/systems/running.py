@@ -1,7 +1,6 @@
 """One cell of a study on the engine, and the rows of one of its replicates."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jsem.engine.job import Job, Out
 from jsem.engine.keys import named_key, replicate_key
 from jsem.engine.precision import Precision, in_precision, precision_scope
 from jsem.engine.replicates import run_replicates
-from jsem.engine.storage.folder import MANIFEST, read_manifest
+from jsem.engine.storage.folder import stored_request
 from jsem.engine.storage.kept import Kept
 from jsem.errors import (
     first_few,
@@ -27,9 +26,7 @@ from jsem_kernels.threefry import fold_in
 
 def keeps_errors(out: Out) -> bool:
     """A folder that was begun without standard errors goes on without them."""
-    if out is None or not (Path(out) / MANIFEST).exists():
-        return True
-    return "std_errors" in read_manifest(Path(out))["request"]
+    return (stored := stored_request(out)) is None or "std_errors" in stored
 
 
 def design_notices(parts: list[tuple[Experiment, list[Cell]]]) -> list[str]:
