@@ -14,6 +14,8 @@ from jsem.bayes.results.posterior import PosteriorFit
 from tests.bayes import klein
 from tests.support import KLEIN, assert_mean, assert_within, interrupted_until_done
 
+pytestmark = pytest.mark.long
+
 LINE = jsem.System({"e": "y ~ 0 + x"})
 # The likelihood is a t density near 0, and the prior a normal one near 15.
 CONFLICT = {"priors": {"mean": 15, "variance": 4}, "chains": 32, "warmup": 50}

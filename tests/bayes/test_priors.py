@@ -19,7 +19,7 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 KMENTA = jsem.System({"demand": "Q ~ P + D", "supply": "Q ~ P + F + A"}, endogenous=["P"])
 PRICES = " + ".join(f"log({name}price/materialsprice)" for name in ("capital", "labor", "energy"))
 TRANSLOG = jsem.System({name: f"{name}cost ~ {PRICES}" for name in ("capital", "labor", "energy")})
-pytestmark = pytest.mark.filterwarnings("ignore::jsem.MixingWarning")
+pytestmark = [pytest.mark.long, pytest.mark.filterwarnings("ignore::jsem.MixingWarning")]
 
 
 def kmenta():

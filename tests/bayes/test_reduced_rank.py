@@ -18,6 +18,8 @@ from jsem_kernels.linalg import Eager
 from tests.bayes.brute_force import angle_marginal
 from tests.support import assert_distribution, assert_within, card_system
 
+pytestmark = pytest.mark.long
+
 LEVELS = np.array(list(QUANTILES.values()))
 
 

@@ -21,6 +21,8 @@ from tests.bayes.test_reduced_rank import quadrature, sample
 from tests.bayes.test_systems import THREE, TWO, simulated
 from tests.support import KLEIN, assert_within
 
+pytestmark = pytest.mark.long
+
 
 def prepared(system, columns, prior="diffuse"):
     return on_data(

@@ -12,7 +12,7 @@ from jsem.bayes.core.reduced_rank.surface import Surface
 from tests.bayes import brute_force as slow
 from tests.support import assert_within, rows_of
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 TWO_REGRESSORS = {"e": "y ~ 0 + x + w", "f": "x ~ 0 + a + b + c", "g": "w ~ 0 + a + b + c"}
 TWO = {"e": "y ~ 0 + x + a", "f": "x ~ 0 + y + b + c"}

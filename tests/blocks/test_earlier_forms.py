@@ -22,6 +22,8 @@ from tests.blocks.designs import (
 )
 from tests.support import KLEIN, assert_within
 
+pytestmark = pytest.mark.long
+
 PARTIAL = "partial-reduced-form"
 UPSTREAM, GIVEN = ["Intercept", "exports", "spending"], ["Intercept", "wage", "fuel", "income"]
 

@@ -11,6 +11,8 @@ from jsem.io.examples import EXAMPLES
 from tests.bounds.tables import ROLES, as_table
 from tests.support import assert_within
 
+pytestmark = pytest.mark.long
+
 TRAINING = pd.read_csv(EXAMPLES / "bounds/simulated-training.csv")
 NAMED = {"outcome": "work", "endogenous": "trained", "instruments": "offer", "weights": "n"}
 ORDER = {"order": {"work": ["none", "part", "full"]}}

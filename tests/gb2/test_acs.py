@@ -9,6 +9,8 @@ import pytest
 import jsem
 from tests.support import assert_within, full_optimisation
 
+pytestmark = pytest.mark.long
+
 
 @pytest.fixture(scope="module")
 @full_optimisation()

@@ -19,6 +19,8 @@ from tests.support import (
     interrupted_until_done,
 )
 
+pytestmark = pytest.mark.long
+
 SPANS = {"NA": range(2000, 2012), "01": range(2004, 2012), "$a$": range(2000, 2007)}
 MISSING = {("NA", 2005), ("NA", 2006), ("$a$", 2002)}
 MODEL = jsem.gb2.Model(regressors={"b": "boom"})

@@ -19,6 +19,8 @@ from jsem.gb2.results.second_stage import Allowances
 from tests.gb2.panels import cell_rows
 from tests.support import assert_within, bracket_probabilities
 
+pytestmark = pytest.mark.long
+
 # The GB2's own tail has the index 3.06, and the population's 2.2.
 SHAPE, INDEX, SIZE, MODEL = np.array([1.7, 80_000, 0.9, 1.8]), 2.2, 20_000, jsem.gb2.Model()
 

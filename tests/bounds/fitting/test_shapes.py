@@ -10,6 +10,8 @@ from jsem import bounds
 from tests.bounds import programs
 from tests.bounds.tables import FLAGS, ROLES, all_ends, as_table, merged, pieces
 
+pytestmark = pytest.mark.long
+
 X = np.array([0, 1, 4, 6])
 
 

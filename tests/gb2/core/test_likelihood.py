@@ -12,6 +12,8 @@ from jsem import gb2
 from tests.gb2.panels import CUTS, bracket_frame, cell_rows
 from tests.support import assert_mean, assert_within, bracket_probabilities
 
+pytestmark = pytest.mark.long
+
 
 def test_maximum_likelihood(command, tmp_path):
     truth, generator = np.array([2.5, 55_000, 0.8, 1.2]), np.random.default_rng(0)

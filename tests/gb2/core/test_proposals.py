@@ -9,7 +9,7 @@ from scipy import special
 from jsem.gb2.core import proposals
 from tests.support import assert_mean
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 CHAINS, SHAPE = 20_000, 2.0
 POOR = proposals.Proposal(

@@ -10,6 +10,8 @@ from jsem.gb2.core import misfit, tail_index
 from jsem.gb2.core.distribution import GB2
 from tests.support import assert_mean, assert_within
 
+pytestmark = pytest.mark.long
+
 
 def assert_uniform(replicate, count=300):
     generator = np.random.default_rng(0)

@@ -14,7 +14,7 @@ from jsem.gb2.core.gaussian import Twist, colour, condition, whiten
 from jsem.gb2.core.model import Transitions
 from tests.support import assert_mean
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 SLOPE, DRIFT, VARIANCE = np.array([0.9, -0.5]), np.array([0.2, -0.1]), np.array([0.3, 0.6])
 PRECISION = np.array([[4.0, 1.5], [1.5, 2.0]])

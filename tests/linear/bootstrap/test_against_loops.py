@@ -9,6 +9,8 @@ import jsem
 from tests.linear.bootstrap import loops
 from tests.linear.real_data import KLEIN_EQUATIONS, KLEIN_IDENTITIES, klein
 
+pytestmark = pytest.mark.long
+
 FRAME, COUNT = loops.simulated(), 39
 ONE, TWO, INSTRUMENTS = ["p", "x"], ["p", "q", "x"], ["z1", "z2", "z3"]
 PANEL = {"cluster": "g", "absorb": ["firm", "year"], "weights": "w"}

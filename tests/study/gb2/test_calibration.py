@@ -14,7 +14,7 @@ from jsem.io.examples import EXAMPLES
 from jsem_kernels.platforms import written_for
 from tests.support import assert_within
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("optimised")]
 
 DESIGN = tomllib.loads((EXAMPLES / "gb2/calibration.toml").read_text())
 MODEL = {key: DESIGN.pop(key) for key in ("regressors", "priors")}

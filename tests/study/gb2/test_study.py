@@ -5,6 +5,8 @@ import pytest
 import jsem
 from tests.support import assert_within
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.usefixtures("optimised")
 def test_large_samples_converge_and_cover(command, tmp_path):

@@ -10,6 +10,8 @@ from jsem.linear import reduce
 from jsem.study.systems.tests import parse_test
 from tests.linear.bootstrap import loops
 
+pytestmark = pytest.mark.long
+
 MODELS = {
     "ols": jsem.System({"e": "y ~ 0 + x + p"}),
     "fuller": jsem.System({"e": "y ~ 0 + x + p"}, endogenous=["p"], instruments=["z1", "z2"]),

@@ -10,6 +10,8 @@ from jsem import InputError, Regressors, Scenario, Study, System
 from jsem.io.examples import EXAMPLES
 from tests.support import assert_mean, assert_within
 
+pytestmark = pytest.mark.long
+
 KLEIN = pd.read_csv(EXAMPLES / "linear/klein.csv")
 MODEL = jsem.read_model(EXAMPLES / "linear/klein.toml")
 

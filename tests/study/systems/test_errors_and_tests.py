@@ -8,6 +8,8 @@ from scipy import stats
 import jsem
 from tests.support import assert_distribution, assert_within
 
+pytestmark = pytest.mark.long
+
 SYSTEM = jsem.System({"e": "y ~ 0 + x", "f": "x ~ 0 + z1 + z2"})
 COEFFICIENTS = {"e": {"x": 1}, "f": {"z1": 0.5, "z2": 0.5}}
 

@@ -17,6 +17,8 @@ from jsem_kernels.linalg import Dense, Eager
 from jsem_kernels.threefry import fold_in
 from tests.support import assert_within, rows_of
 
+pytestmark = pytest.mark.long
+
 K_CLASS = ["ols", "2sls", "liml", "kclass", {"method": "fuller", "alpha": 4, "small_sample": True}]
 UNADJUSTED_F = {"test": "effective-f", "cov": "unadjusted"}
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jsem
 from tests.support import OKEWOLE, Z_LIMIT, assert_within, full_optimisation
 
+pytestmark = pytest.mark.long
+
 OLS_MSE = {
     20: [0.0282, 0.0841, 0.3041, 0.7411, 0.5771],
     40: [0.0177, 0.1064, 0.1342, 0.3960, 0.3158],

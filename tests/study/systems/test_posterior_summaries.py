@@ -10,6 +10,8 @@ import jsem
 from jsem.study.systems.core.bayesian import median
 from tests.support import KLEIN, Z_LIMIT, assert_mean, assert_within
 
+pytestmark = pytest.mark.long
+
 JUST = jsem.System({"first": "y1 ~ 0 + y2", "second": "y2 ~ 0 + x"})
 LOOP = jsem.System({"first": "y1 ~ 0 + y2 + x", "second": "y2 ~ 0 + y1 + z"})
 REGRESSORS = pd.DataFrame(np.random.default_rng(0).normal(size=(12, 2)), columns=["x", "z"])
