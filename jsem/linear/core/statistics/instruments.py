@@ -1,42 +1,17 @@
-"""Test statistics of instruments, exogeneity and errors, as pure functions.
-
-Each takes a `Layout` and a `Sample`, and most the number of an equation. A statistic that the
-sample does not define is NaN. `p_value` refers statistics to their distributions, on the host.
-"""
+"""Tests of the instruments' strength, and of coefficients whatever that strength is."""
 
 from typing import Any
 
 import numpy as np
 
-from jsem.engine.shapes import require_shape
-from jsem.linear.core.distributions import BIAS_BOUND, Statistic, p_value
-from jsem.linear.core.estimators.fiml import diagonal_covariance
-from jsem.linear.core.estimators.gmm import hansen_j
-from jsem.linear.core.least_squares import has_full_rank, regressions
+from jsem.linear.core.distributions import BIAS_BOUND, Statistic
+from jsem.linear.core.least_squares import has_full_rank
 from jsem.linear.core.moments import Moments, f_scale
 from jsem.linear.core.partition import Partition
-from jsem.linear.core.sample import Cov, Sample, in_rows, root_matrix, storage_for_rows, with_folded
+from jsem.linear.core.sample import Cov, Sample, with_folded
 from jsem.linear.core.sandwich import score_products
-from jsem.linear.core.structure import residual_weights
 from jsem.system.layout import Layout
 from jsem_kernels.linalg import Matrix
-
-__all__ = [
-    "Statistic",
-    "anderson_rubin",
-    "breusch_pagan",
-    "conditional_likelihood_ratio",
-    "diagonal_covariance",
-    "effective_f",
-    "first_stage_f",
-    "hansen_j",
-    "heteroskedasticity",
-    "overidentification",
-    "p_value",
-    "rank",
-    "subvector_anderson_rubin",
-    "wu_hausman",
-]
 
 
 def first_stage_f(
@@ -118,7 +93,7 @@ def anderson_rubin(
     if not score:
         return _exclusion(sample, part, part.contrast(null), cov)
     root, residual = part.root, part.without(part.included) @ part.contrast(null)
-    factor = _moment_variance(sample, root, part.instruments, residual, cov).cholesky()
+    factor = moment_variance(sample, root, part.instruments, residual, cov).cholesky()
     moments = factor.solve_upper((root @ part.instruments).T @ (root @ residual), transpose=True)
     return Statistic(moments.squared_norm(), with_folded(sample, part.explained.shape[0]))
 
@@ -210,134 +185,7 @@ def rank(
     return found if score else Statistic(found.value, np.nan)
 
 
-def overidentification(
-    layout: Layout, sample: Sample, equation: int, coefficients: Any, *, cov: Cov = "unadjusted"
-) -> Statistic:
-    """That all instruments are valid, given the system's stacked `coefficients`.
-
-    Sargan's (1958) e'Pe / (e'e / T); or Hansen's (1982) J, the two-step GMM criterion with moments
-    weighted at these residuals.
-
-    Args:
-        layout, sample, equation, cov: as in `first_stage_f`.
-        coefficients: of all equations, stacked as in an `Estimate`.
-
-    Returns:
-        A `Statistic`.
-    """
-    part = Partition.of(layout, sample, equation)
-    residual = _residuals(layout, part.root, coefficients)[:, equation]
-    variance = _moment_variance(sample, part.root, part.instruments, residual, cov)
-    if cov == "unadjusted":
-        moments = (part.root @ part.instruments).T @ (part.root @ residual)
-        value = moments.squared_norm() / variance.entry(0, 0)
-    else:
-        value = _gmm_criterion(layout, equation, part.root, part.instruments, variance)
-    return Statistic(value, with_folded(sample, layout.instruments - layout.sizes[equation]))
-
-
-def wu_hausman(
-    layout: Layout, sample: Sample, equation: int, *, cov: Cov = "unadjusted", score: bool = False
-) -> Statistic:
-    """That the endogenous regressors are in fact exogenous (Wu 1973; Hausman 1978).
-
-    The F of their first-stage residuals when added to the equation. With `score`, or with another
-    `cov`, the chi-square difference of two GMM criteria, which is Durbin's (1954) if unadjusted.
-
-    Args:
-        layout, sample, equation, cov: as in `first_stage_f`.
-        score: take the variance under the null.
-
-    Returns:
-        A `Statistic`.
-    """
-    part = Partition.of(layout, sample, equation)
-    root, count, size = part.root, part.regressors, layout.sizes[equation]
-    columns = [*layout.regressors[equation], layout.outcomes[equation]]
-    # The last orthonormal direction of (X y) is the OLS residual, up to a scale that cancels.
-    last = root[:, columns].r_factor()
-    residual = root.units(root.shape[0], columns) @ last.invert_upper()[:, size]
-    residual = residual * last.entry(size, size)
-    added = part.residual[:, :count].r_factor()
-    extra = part.without(layout.instruments)[:, :count] @ added.invert_upper()
-    wider = root.hstack([part.instruments, extra])
-    variance, own = _moment_variance(sample, root, wider, residual, cov), slice(layout.instruments)
-    value = _gmm_criterion(layout, equation, root, wider, variance) - _gmm_criterion(
-        layout, equation, root, part.instruments, variance[own, own]
-    )
-    regular = has_full_rank(added, (root @ part.y)[:, :count].T.row_squares())
-    value = root.xp.where(regular, value, np.nan)
-    if score or cov != "unadjusted":
-        return Statistic(value, count)
-    nobs = root.scalar(sample.nobs)
-    return Statistic(
-        value / count * (nobs - size - count) / (nobs - value), count, nobs - size - count
-    )
-
-
-def breusch_pagan(
-    layout: Layout, sample: Sample, coefficients: Any, *, instrumented: bool = True
-) -> Statistic:
-    """That the equations' errors are uncorrelated: T sum r_ij^2 (Breusch and Pagan 1980).
-
-    With endogenous regressors, the error of 2SLS adds to the variance of each r_ij, and the plain
-    statistic rejects far too often. So if `instrumented`, `coefficients` must be those of 2SLS, and
-    the r_ij are weighted by their covariance.
-
-    Args:
-        layout, sample: as in `first_stage_f`.
-        coefficients: of all equations, stacked as in an `Estimate`.
-        instrumented: allow for the estimation of endogenous regressors' coefficients.
-
-    Returns:
-        A `Statistic`.
-    """
-    root, count, owners = root_matrix(layout, sample), layout.instruments, layout.owners
-    residuals = root @ _residuals(layout, root, coefficients)
-    residuals = residuals.T.scale_rows(residuals.T.row_squares().map(lambda x: x**-0.5)).T
-    first, second = (side.tolist() for side in np.triu_indices(len(layout.sizes), 1))
-    correlations = (residuals[:, first] * residuals[:, second]).T.row_sums()
-    value = correlations.squared_norm()
-    if instrumented and max(layout.columns) >= count:
-        fits = regressions(layout, root, projected=True)
-        unexplained = root.hstack([root @ fit.weights for fit in fits])[count:, :]
-        slopes, own = unexplained.T @ residuals[count:, :], root.units(len(fits), owners).T
-        loadings = (own[:, first] * slopes[:, second] + own[:, second] * slopes[:, first]).T
-        # r'(I + LL')^-1 r is the least value of |r - Lx|^2 + |x|^2.
-        below = [root.identity(len(owners)), root.zeros(len(owners), 1)]
-        value = root.block([[loadings, correlations], below]).r_factor().entry(-1, -1) ** 2
-    return Statistic(root.scalar(sample.nobs) * value, len(first))
-
-
-def heteroskedasticity(
-    layout: Layout, sample: Sample, equation: int, coefficients: Any
-) -> Statistic:
-    """That the error variance does not move with the instruments.
-
-    Koenker's (1981) form of Breusch and Pagan's (1979) test: T R^2 of e^2 on the instruments.
-
-    Args:
-        layout, sample, equation: as in `first_stage_f`.
-        coefficients: of all equations, stacked as in an `Estimate`.
-
-    Returns:
-        A `Statistic`.
-    """
-    root, first = root_matrix(layout, sample), int(layout.constant)
-    squares = in_rows(sample, _residuals(layout, root, coefficients)[:, equation]) ** 2
-    columns = root.xp.concatenate([sample.rows[:, first : layout.instruments], squares], axis=1)
-    storage = storage_for_rows(root)
-    last = storage(columns - columns.mean(axis=0, keepdims=True)).r_factor()[:, -1]
-    value = root.scalar(sample.nobs) * last[:-1, :].squared_norm() / last.squared_norm()
-    return Statistic(value, layout.instruments - first)
-
-
-def _residuals(layout: Layout, root: Matrix, coefficients: Any) -> Matrix:
-    require_shape("coefficients", coefficients, "n", sum(layout.sizes))
-    return residual_weights(layout, root.from_array(coefficients[:, None]), root.shape[0])
-
-
-def _moment_variance(
+def moment_variance(
     sample: Sample, root: Matrix, instruments: Matrix, residual: Matrix, cov: Cov
 ) -> Matrix:
     """Of the sums of orthonormal instruments times one residual."""
@@ -365,18 +213,10 @@ def _exclusion(
         instruments, moments = instruments @ directions, directions.T @ moments
     count = part.projected.shape[0]
     residual = part.without(part.included if score else count) @ a
-    variance = _moment_variance(sample, part.root, instruments, residual, cov)
+    variance = moment_variance(sample, part.root, instruments, residual, cov)
     value = variance.cholesky().solve_upper(moments, transpose=True).squared_norm()
     if score:
         return Statistic(value, with_folded(sample, moments.shape[0]))
     excluded = with_folded(sample, count - part.included)
     factor, degrees = f_scale(sample, part, cov)
     return Statistic(value * factor / excluded, excluded, degrees)
-
-
-def _gmm_criterion(
-    layout: Layout, equation: int, root: Matrix, instruments: Matrix, variance: Matrix
-) -> Any:
-    columns = [*layout.regressors[equation], layout.outcomes[equation]]
-    moments = (root @ instruments).T @ root[:, columns]
-    return variance.cholesky().solve_upper(moments, transpose=True).r_factor().entry(-1, -1) ** 2
