@@ -60,12 +60,9 @@ def gibbs_replicate(
 ) -> Outcome:
     """The mean of one chain. Its noise is half the difference between the means of its halves."""
     chain, dtype = _Chain(key, process, setting, prior), truth.dtype
-    if isinstance(warmup, Known) and isinstance(draws, Known):
-        count: Any = draws.value
-        totals, below = _sums_in_one_loop(chain, list(truth), warmup.value, count)
-    else:
-        count = draws
-        totals, below = _sums_by_stage(chain, list(truth), warmup, count)
+    # An accelerator runs a loop whose count is known without its host.
+    unkept, count = (own.value if isinstance(own, Known) else own for own in (warmup, draws))
+    totals, below = _sums(chain, list(truth), unkept, count)
     lengths = jnp.stack([count // 2, count - count // 2]).astype(dtype)
     count, halves = jnp.asarray(count, dtype), totals / lengths[:, None]
     mean = (totals[0] + totals[1]) / count
@@ -73,34 +70,10 @@ def gibbs_replicate(
     return _outcome(mean, below / count, status, (halves[0] - halves[1]) / 2)
 
 
-def _sums_by_stage(
-    chain: "_Chain", targets: list[Array], warmup: Any, draws: Any
-) -> tuple[Array, Array]:
+def _sums(chain: "_Chain", targets: list[Array], warmup: Any, draws: Any) -> tuple[Array, Array]:
     """Each half's sum of conditional means, (2, n), and the draws below the targets, (n,)."""
 
     # Lists of scalars, unlike stacked arrays, stay contiguous over the batch.
-    def sweep(index: Array, carry: Any) -> Any:
-        state, totals, below = carry
-        state, draw = chain.step(index, state)
-        totals = [total + draw.conditional_mean[i] for i, total in enumerate(totals)]
-        below = [count + (draw.coefficients[i] < targets[i]) for i, count in enumerate(below)]
-        return state, totals, below
-
-    def stage(state: Any, limits: Array) -> tuple[Any, Any]:
-        zeros = [jnp.zeros((), targets[0].dtype)] * len(targets)
-        state, totals, below = lax.fori_loop(limits[0], limits[1], sweep, (state, zeros, zeros))
-        return state, (jnp.stack(totals), jnp.stack(below))
-
-    ends = jnp.stack([0 * warmup, warmup, warmup + draws // 2, warmup + draws])
-    _, (totals, below) = lax.scan(stage, chain.start(), jnp.stack([ends[:-1], ends[1:]], axis=1))
-    return totals[1:], below[1] + below[2]
-
-
-def _sums_in_one_loop(
-    chain: "_Chain", targets: list[Array], warmup: int, draws: int
-) -> tuple[Array, Array]:
-    """The same from a loop whose count is known, which an accelerator runs without its host."""
-
     def sweep(index: Array, carry: Any) -> Any:
         state, halves, below = carry
         state, draw = chain.step(index, state)
