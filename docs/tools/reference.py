@@ -27,6 +27,8 @@ def pages() -> dict[str, str]:
         module = path.rpartition(".")[0]
         if isinstance(value, ModuleType):
             found[path] = [f"# {path}", inspect.getdoc(value) or ""]
+            if module in found:
+                found[module].append(f"- [`{path}`]({path}.md)")
         else:
             found[module] += _entry(path, value)
             links[path] = f"{module}.md#{path}"
