@@ -11,7 +11,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 Cells = Any  # an Arrow array of strings without outer spaces, null where empty
-NO_TEXT = pa.scalar(None, pa.string())
 TEXT, NUMBER, DATE = range(3)
 MOST_COLUMNS, MOST_CELLS = 20_000, 10**9
 _MOST_THREADS, _MANY_ROWS = 8, 20_000
@@ -104,7 +103,8 @@ def matches(cells: Cells, pattern: str) -> np.ndarray:
 
 
 def emptied(cells: Cells, where: np.ndarray) -> Cells:
-    return pc.if_else(where, NO_TEXT, cells) if where.any() else cells
+    # With one null for all, older versions of Arrow garble the text of a sliced column.
+    return pc.if_else(where, pa.nulls(len(cells), cells.type), cells) if where.any() else cells
 
 
 def bytes_of(chunk: Cells) -> tuple[np.ndarray, np.ndarray]:
