@@ -86,7 +86,7 @@ def test_file_examples(tmp_path):
 @pytest.mark.usefixtures("optimised")
 def test_income_examples(printed_by):
     assert "top_share_q95" in printed_by("docs/gb2.md")
-    assert "theil_between" in printed_by("docs/gb2-tables.md")
+    assert "gini_overlap" in printed_by("docs/gb2-tables.md")
 
 
 def test_links_lead_somewhere():

@@ -40,6 +40,7 @@ class Estimates:
         degrees: of freedom of its deviance.
         own_top: which cells keep their observed shares and take their top from their totals. The
             others are the fitted GB2.
+        tilts: of the closed brackets before any total is matched, (M or 1, cells).
     """
 
     form: Form
@@ -48,6 +49,7 @@ class Estimates:
     maximum: Any
     degrees: np.ndarray
     own_top: np.ndarray
+    tilts: np.ndarray
 
     @classmethod
     def of(
@@ -55,7 +57,8 @@ class Estimates:
     ) -> "Estimates":
         """With top brackets that are neither too wide nor too rich to be Pareto."""
         degrees = np.isfinite(totals.lower).sum(axis=0) - 1 - len(form.states)
-        return cls(form, scale, totals, maximum, degrees, own_top)._narrowed()._tempered()
+        plain = cls(form, scale, totals, maximum, degrees, own_top, np.zeros((1, len(own_top))))
+        return plain._narrowed()._tempered()
 
     def _narrowed(self) -> "Estimates":
         """With a further cut in each top bracket that holds too many to be Pareto."""
@@ -75,19 +78,19 @@ class Estimates:
         return replace(self, totals=narrowed, maximum=self.maximum._replace(gain=gain))
 
     def _tempered(self) -> "Estimates":
-        """With a mean of its own for each rich top whose index comes from the cell's mean.
+        """With closed brackets that take part of what the cell's mean would give a rich top.
 
         A top of few people would take all the error in the closed brackets' means, and an index
-        near 1 decides the Theil index and top shares. So the panel's prior weighs in, and the
-        closed brackets make up the rest. A poor top matters to no measure, and is left alone.
+        near 1 decides the Theil index and top shares. So the panel's prior weighs in. A poor top
+        matters to no measure, and is left alone.
         """
         totals, index = self.totals, self.fitted.alpha
         rich = index < tail_index.index_of(tail_index.PRIOR_MEAN)
         rich &= np.isnan(totals.top(totals.bracket_means))
         if not rich.any():
             return self
-        unknown = self._closed() & np.isnan(totals.bracket_means)
-        spreads = np.where(unknown & (totals.shares > 0), self._within_brackets()[2], 0)[:, rich]
+        free = self._closed() & np.isnan(totals.bracket_means) & (totals.shares > 0)
+        spreads = np.where(free, self._within_brackets()[2], 0)[:, rich]
         own, lean = self.take(rich).totals, self._lean()[rich]
         variance = (own.shares * spreads**2).sum(axis=0) / (own.size * (1 - own.zeros))
         variance += (lean * (own.shares * spreads).sum(axis=0)) ** 2
@@ -95,7 +98,9 @@ class Estimates:
         state = tail_index.likeliest_state(1 / (index[rich] - 1), variance / (edge * share) ** 2)
         means = totals.bracket_means.copy()
         means[self._closed().sum(axis=0)[rich], rich] = edge * (1 + np.exp(state))
-        return replace(self, totals=totals._replace(bracket_means=means))
+        # The tilts are kept, and not that mean, so that errors in a table still reach its top.
+        matched = replace(self, totals=totals._replace(bracket_means=means)).fitted
+        return replace(self, tilts=np.where(free & rich, matched.tilts, 0))
 
     @property
     def shape(self) -> GB2:
@@ -109,10 +114,10 @@ class Estimates:
     @cached_property
     def fitted(self) -> Splice:
         """(cells,)."""
-        return self._splice(self.maximum.position, self.totals, 0.0)
+        return self._splice(self.maximum.position, self.totals, self.tilts)
 
     def take(self, chosen: np.ndarray | slice) -> "Estimates":
-        arrays = (self.totals, self.maximum, self.degrees, self.own_top)
+        arrays = (self.totals, self.maximum, self.degrees, self.own_top, self.tilts)
         return Estimates(self.form, self.scale, *jax.tree.map(lambda v: v[..., chosen], arrays))
 
     def measures(self, wanted: Wanted) -> tuple[np.ndarray, np.ndarray]:
@@ -166,7 +171,8 @@ class Estimates:
             bracket_means=totals.bracket_means + new_means - means,
         )
         lean, closed = self._lean() * errors[-1], self._closed()[:, None]
-        return self._splice(position, other, np.where(closed, lean / spreads, 0))
+        tilts = self.tilts[:, None] + np.where(closed, lean / spreads, 0)
+        return self._splice(position, other, tilts)
 
     def _excess_deviance(self) -> np.ndarray:
         return np.maximum(self.maximum.deviance - self.degrees, 0)
