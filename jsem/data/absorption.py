@@ -112,8 +112,10 @@ def _connected_groups(table: "scipy.sparse.csr_array") -> int:
 
 def without_singletons(factors: Sequence[np.ndarray], kept: np.ndarray) -> np.ndarray:
     """A row alone in a level is fitted exactly. Leaving it out may leave another alone."""
+    if not factors:
+        return kept
     rows = np.flatnonzero(kept)
-    while factors and len(rows):
+    while len(rows):
         codes = [own if len(rows) == len(own) else own[rows] for own in factors]
         alone = np.any([(np.bincount(own) == 1)[own] for own in codes], axis=0)
         if not alone.any():

@@ -11,7 +11,7 @@ from contextvars import ContextVar
 from jsem_kernels.linalg.base import Matrix
 from jsem_kernels.linalg.dense import Dense
 from jsem_kernels.linalg.eager import Eager
-from jsem_kernels.linalg.unrolled import Unrolled
+from jsem_kernels.linalg.unrolled import Unrolled, in_one_kernel
 
 __all__ = ["UNROLL_LIMIT", "Dense", "Eager", "Matrix", "Unrolled", "matrix_type", "unrolling"]
 
@@ -30,6 +30,7 @@ def unrolling(limit: int) -> Iterator[None]:
     """Trace with another limit, for a compiler that takes scalars more cheaply than XLA."""
     token = _limit.set(limit)
     try:
-        yield
+        with in_one_kernel(True):
+            yield
     finally:
         _limit.reset(token)

@@ -6,8 +6,8 @@ arithmetic on them is never traced.
 """
 
 import operator
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial, reduce
 from typing import Any, Self
 
 import jax
@@ -17,8 +17,11 @@ from jax import Array, lax
 from jax.core import Tracer
 
 from jsem_kernels.linalg.base import Matrix
+from jsem_kernels.platforms import on_cpu
 
 Entry = Array | float
+# Whether the code being traced is for the fused back end.
+in_one_kernel = jax.make_user_context(default_value=False)
 
 
 def _is(entry: Entry, constant: float) -> bool:
@@ -45,9 +48,19 @@ def _multiply(a: Entry, b: Entry) -> Entry:
     return b if _is(a, 1) else a if _is(b, 1) else _arithmetic(operator.mul, lax.mul, a, b)
 
 
-def _reciprocal(pivot: Array) -> Array:
-    """A division costs as much as eight products, so each pivot gets one."""
-    return lax.div(np.ones((), pivot.dtype), pivot)
+def _over(pivot: Array, *, unless_zero: bool = False) -> Callable[[Entry], Entry]:
+    """Division by a pivot. With `unless_zero`, a pivot of zero leaves entries of zero as they are.
+
+    A division costs as much as eight products, so a pivot gets one reciprocal. But XLA's CPU
+    compiler would copy the products into all their consumers, which it does not do to divisions.
+    """
+    one = np.ones((), pivot.dtype)
+    if on_cpu() and not in_one_kernel.value:
+        divisor = jnp.where(pivot == 0, one, pivot) if unless_zero else pivot
+        return lambda a: a if _is(a, 0) else _arithmetic(operator.truediv, lax.div, a, divisor)
+    # The solves that follow a factorisation need this same reciprocal.
+    inverse = lax.div(one, pivot)
+    return partial(_multiply, lax.select(pivot == 0, pivot, inverse) if unless_zero else inverse)
 
 
 def _sum(entries: Iterable[Entry]) -> Entry:
@@ -162,9 +175,9 @@ class Unrolled(Matrix):
             rest = _subtract(self.entries[i, j], _dot(factor[:i, i], factor[:i, j]))
             if i == j:
                 factor[i, i] = lax.sqrt(self.scalar(rest))
-                inverse = _reciprocal(factor[i, i])
+                divided = _over(factor[i, i])
             else:
-                factor[i, j] = _multiply(rest, inverse)
+                factor[i, j] = divided(rest)
         return self._with(factor)
 
     def r_factor(self) -> Self:
@@ -174,9 +187,7 @@ class Unrolled(Matrix):
         factor = _table((size, size))
         for i in range(min(rows, size)):
             norm = factor[i, i] = lax.sqrt(self.scalar(_dot(columns[i], columns[i])))
-            # The solves that follow need this same reciprocal.
-            inverse = lax.select(norm == 0, norm, _reciprocal(norm))
-            direction = [_multiply(entry, inverse) for entry in columns[i]]
+            direction = list(map(_over(norm, unless_zero=True), columns[i]))
             for j in range(i + 1, size):
                 length = factor[i, j] = _dot(direction, columns[j])
                 columns[j] = [
@@ -189,14 +200,12 @@ class Unrolled(Matrix):
         triangle = self.entries.T if transpose else self.entries
         solution = _table(right.shape)
         order = range(self.shape[0])
-        inverses = [
-            p if _is(p, 1) else _reciprocal(self.scalar(p)) for p in self.entries.diagonal()
-        ]
+        divided = [None if _is(p, 1) else _over(self.scalar(p)) for p in self.entries.diagonal()]
         for i in order if transpose else reversed(order):
             for j in range(right.shape[1]):
                 # Rows not yet solved are still zero, and drop out of the product.
                 rest = _subtract(right.entries[i, j], _dot(triangle[i], solution[:, j]))
-                solution[i, j] = _multiply(rest, inverses[i])
+                solution[i, j] = divide(rest) if (divide := divided[i]) else rest
         return self._with(solution)
 
     def __add__(self, other: Self) -> Self:
