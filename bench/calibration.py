@@ -20,7 +20,7 @@ REPLICATES, LARGE_SAMPLE_REPLICATES = 1000, 100
 BOOTSTRAP = {"proposal": "bootstrap", "particles": 8, "sample_size": 10, "periods": 8}
 COVARIANCE = [[0.04, -0.014, 0.008], [-0.014, 0.01, -0.005], [0.008, -0.005, 0.01]]
 FULL = {"b": {"coefficients": {"covariance": COVARIANCE}}}
-STAGE_REPLICATES, WHOLE_FITS = 2000, 10
+STAGE_REPLICATES, WHOLE_FITS = 2000, 30
 
 
 def summary(name: str, result: Any) -> dict[str, Any]:
