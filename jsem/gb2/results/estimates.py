@@ -84,8 +84,8 @@ class Estimates:
         near 1 decides the Theil index and top shares. So the panel's prior weighs in. A poor top
         matters to no measure, and is left alone.
         """
-        totals, index = self.totals, self.fitted.alpha
-        rich = index < tail_index.index_of(tail_index.PRIOR_MEAN)
+        totals, index = self.totals, np.asarray(self.fitted.alpha)
+        rich = (index > 1) & (index < tail_index.index_of(tail_index.PRIOR_MEAN))
         rich &= np.isnan(totals.top(totals.bracket_means))
         if not rich.any():
             return self

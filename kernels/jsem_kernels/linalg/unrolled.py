@@ -49,7 +49,7 @@ def _multiply(a: Entry, b: Entry) -> Entry:
 
 
 def _over(pivot: Array, *, unless_zero: bool = False) -> Callable[[Entry], Entry]:
-    """Division by a pivot. With `unless_zero`, a pivot of zero leaves entries of zero as they are.
+    """Division by a pivot. With `unless_zero`, a column of zeros stays as it is.
 
     A division costs as much as eight products, so a pivot gets one reciprocal. But XLA's CPU
     compiler would copy the products into all their consumers, which it does not do to divisions.
