@@ -42,9 +42,11 @@ def at_the_true_states(table, tail="pareto", misfit=True, scale=1.0):
     design, generator = jsem.gb2.design(table, MODEL, scale=scale), np.random.default_rng(0)
     paths = np.broadcast_to(np.log(SHAPE)[:, None], (1, 200, 5, 4, 2)).copy()
     if "decile1" in table:
-        # These cuts lie on each cell's own curve, which a sampler would find.
-        for period, unit in design.cells.query("observed")[["period", "position"]].to_numpy():
-            cuts = np.exp(design.panel.log_cuts[period, :, unit])
+        # These cuts lie on each cell's own curve, which a sampler would find. It would put a
+        # missing cell among those curves, and not at the GB2 that lacks their rich top.
+        typical = np.median(design.panel.log_cuts[2:], axis=(0, 2))
+        for period, unit, seen in design.cells[["period", "position", "observed"]].to_numpy():
+            cuts = np.exp(design.panel.log_cuts[period, :, unit] if seen else typical)
             paths[..., period + 1, :, unit] = optimize.least_squares(
                 lambda x, cuts=cuts: 100 * bracket_probabilities(cuts, *np.exp(x)) - 10,
                 np.log(SHAPE),
