@@ -9,6 +9,8 @@ from jsem import linear
 from jsem.bayes import gibbs
 from tests.support import OKEWOLE, assert_mean, assert_within, market_data
 
+pytestmark = pytest.mark.long
+
 
 @pytest.mark.usefixtures("optimised")
 def test_matches_jags(data):

@@ -10,6 +10,8 @@ from jsem import InputError, gb2
 from tests.gb2.panels import CUTS, cell_rows
 from tests.support import assert_mean, assert_within, bracket_probabilities
 
+pytestmark = pytest.mark.long
+
 TRUTH = (2.5, 55_000, 0.8, 1.2)
 SHARES = bracket_probabilities(CUTS, *TRUTH)
 EVEN = (np.arange(1_000_000) + 0.5) / 1_000_000

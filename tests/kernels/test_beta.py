@@ -12,7 +12,7 @@ from jsem_kernels import beta, brackets
 from jsem_kernels.platforms import written_for
 from tests.support import bracket_probabilities
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 SHAPES = (0.05, 1.0, 3.0, 13.7, 200.0)
 

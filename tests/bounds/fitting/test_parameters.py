@@ -14,6 +14,8 @@ from jsem.data.hashing import digest
 from tests.bounds import programs
 from tests.bounds.tables import FLAGS, ROLES, all_ends, as_table, merged, pieces, savings
 
+pytestmark = pytest.mark.long
+
 PERFECT = np.array([[[600, 0], [400, 0]], [[0, 300], [0, 700]]])
 # Weak instruments, and two components that do not touch.
 APART = np.array([[[30, 12], [20, 38]], [[25, 15], [17, 43]]]) * 50

@@ -12,7 +12,7 @@ from jsem.gb2 import GB2, GB2Distribution
 from jsem.gb2.results.cells import Cells
 from tests.support import assert_distribution, assert_mean
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 
 @jax.jit

@@ -7,6 +7,8 @@ import jsem
 from jsem import InputError, Regressors, Scenario, Study, System
 from tests.support import assert_mean, assert_within
 
+pytestmark = pytest.mark.long
+
 
 def regression(formula, exogenous, n=40, estimators=("ols",), **scenario):
     return Study(
