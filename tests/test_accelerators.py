@@ -13,6 +13,8 @@ from jsem.linear.methods import METHODS
 from tests.gb2.panels import bracket_frame
 from tests.support import OKEWOLE
 
+pytestmark = pytest.mark.long
+
 
 def sampled(key):
     population = jsem.study.Population(

@@ -13,6 +13,8 @@ from numpy.testing import assert_allclose
 
 import jsem
 
+pytestmark = pytest.mark.long
+
 DESIGN = Path(__file__).parents[1] / "fixtures/study.toml"
 COUNT = 6000
 # Saves every chunk, and slowly, so that a kill finds a run part done.

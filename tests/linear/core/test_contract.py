@@ -20,7 +20,7 @@ from jsem.study.systems.tests import parse_test
 from jsem_kernels.linalg import Eager
 from tests.support import ESTIMATORS, market_data, rows_of
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = [pytest.mark.long, pytest.mark.usefixtures("x64")]
 
 # The first equation has no exogenous regressor, and the second no endogenous one.
 SYSTEM = jsem.System({"a": "q ~ 0 + p", "b": "p ~ 0 + wage + fuel"}, blocks=[["a"], ["b"]])
